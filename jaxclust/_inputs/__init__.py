@@ -1,0 +1,1 @@
+"""From files and table-like objects to a validated matrix with names."""

@@ -1,0 +1,1 @@
+"""Log-densities in pure JAX: partition priors, collapsed marginals and simulators."""

@@ -1,0 +1,1 @@
+"""Kernels and optimisers in pure JAX. Each kernel is a blackjax ``SamplingAlgorithm``."""
