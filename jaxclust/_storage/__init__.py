@@ -1,0 +1,1 @@
+"""Files that hold a fit: the format, and writing that cannot be left half done."""
