@@ -1,0 +1,54 @@
+"""The validated matrix that every estimator fits."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Shaped
+from numpy.typing import ArrayLike
+
+Values = Float[np.ndarray, "rows columns"]
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Numbers with their names. A name is text, or an integer such as a position."""
+
+    values: Float[np.ndarray, "rows kept"]
+    row_names: Shaped[np.ndarray, " rows"]
+    column_names: Shaped[np.ndarray, " columns"]
+    kept: Bool[np.ndarray, " columns"]
+
+    def expand(self, per_kept_column: ArrayLike, fill: Any) -> Shaped[np.ndarray, "... columns"]:
+        """Put results in the input's column order, with ``fill`` for the columns left out."""
+        results = np.asarray(per_kept_column)
+        shape = (*results.shape[:-1], len(self.kept))
+        expanded = np.full(shape, fill, dtype=np.result_type(results, fill))
+        expanded[..., self.kept] = results
+        return expanded
+
+
+class Standardised(NamedTuple):
+    values: Values
+    centre: Float[np.ndarray, " columns"]
+    scale: Float[np.ndarray, " columns"]
+
+
+def standardise(values: Values) -> Standardised:
+    """``(values - centre) / scale``, with mean 0 and variance 1 over each column's observed cells.
+
+    Missing cells stay missing. A constant or empty column gets the scale 1.
+    """
+    observed = ~np.isnan(values)
+    counts = np.maximum(observed.sum(axis=0), 1)
+    low, high = (np.nan_to_num(end.reduce(values, axis=0)) for end in (np.fmin, np.fmax))
+    # Mapped into [-1, 1] first, so that a large offset cannot cancel nor a square overflow.
+    middle, reach = low / 2 + high / 2, np.where(high > low, high / 2 - low / 2, 1.0)
+    scores = values - middle
+    scores /= reach
+    mean = scores.sum(axis=0, where=observed) / counts
+    scores -= mean
+    spread = np.sqrt(np.square(scores).sum(axis=0, where=observed) / counts)
+    spread[spread == 0] = 1.0
+    scores /= spread
+    return Standardised(scores, middle + reach * mean, reach * spread)
