@@ -1,0 +1,1 @@
+"""The host's side of ContaminatedMixture: blocks of rows, structures, starts and the search."""

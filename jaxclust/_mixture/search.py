@@ -1,0 +1,155 @@
+"""The search for the best local maximum, and over counts and structures for the best BIC."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from jaxclust._mixture import starts
+from jaxclust._mixture.problem import Fit, Problem
+from jaxclust.models.contaminated import Mixture
+
+# Iterations that every start gets, then the better third; one to enter the structure, then cycles
+# of three.
+_FIRST_ROUND, _SECOND_ROUND = 10, 25
+# Gain a row at which a model is settled enough to be compared with the others.
+_ROUGH_TOLERANCE = 1e-4
+# Counts, and then rounds of relocation, go on until this many in a row have not raised the BIC.
+_PATIENCE = 3
+_MOST_RELOCATIONS = 8
+# Small tables always use this many slots, so that every count shares one compiled program.
+_SLOTS, _SMALL_TABLE_CELLS = 10, 5000
+
+
+@dataclass
+class Search:
+    problem: Problem
+    structures: Sequence[str]
+    contamination: bool
+    n_init: int
+    max_steps: int
+    tolerance: float
+    generator: np.random.Generator
+    #: Called with each model's fit, as it is found.
+    report: Callable[[Fit], object] = lambda fit: None
+    #: The best fit of each (structure, count) compared.
+    fits: dict[tuple[str, int], Fit] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        problem = self.problem
+        self.starts = starts.Starts(
+            problem.values,
+            problem.weights,
+            problem.frame.spreads,
+            problem.independent,
+            self.generator,
+        )
+        self.n_slots = _SLOTS
+
+    def best(self) -> Fit:
+        return max(self.fits.values(), key=Fit.rank)
+
+    def run(self, fewest: int, most: int) -> Fit:
+        """The paper's sequential strategy, each stage helped by restarts."""
+        means = self.problem.means
+        if fewest == most and (
+            self.problem.values.size > _SMALL_TABLE_CELLS or (means and len(means.matrices) > 1)
+        ):
+            self.n_slots = most
+        elif fewest == most:
+            self.n_slots = max(most, _SLOTS)
+        leader, latest = self.structures[0], None
+        for count in range(1, most + 1):
+            if count > self.n_slots:
+                self.n_slots *= 2
+            if count < fewest:
+                latest = self._race(self._additions(latest), leader, count, _SECOND_ROUND)
+                continue
+            restarts = self._restarts(
+                count, self.n_init if fewest == most else -(-self.n_init // 3)
+            )
+            latest = self._compare(self._additions(latest) + restarts, leader, count)
+            for structure in self.structures:
+                if structure != leader:
+                    own = self._additions(self.fits.get((structure, count - 1)))[:2]
+                    fresh = [starts.live(latest.mixture), *restarts[: 1 if fewest < most else 3]]
+                    fit = self._compare(fresh + (own if count > fewest else []), structure, count)
+                    latest = max(latest, fit, key=Fit.rank)
+            leader = latest.structure
+            if count >= self.best().count + _PATIENCE:
+                break
+        return self._refine()
+
+    def _additions(self, previous: Fit | None) -> list[Mixture]:
+        """Starts with one component more than `previous`."""
+        if previous is None or not previous.mixture.weights[1:].any():
+            return [self.starts.whole]
+        mixture = starts.live(previous.mixture)
+        additions = [self.starts.grown(mixture), self.starts.seeded(mixture)]
+        if not self.problem.independent:
+            bulk = mixture.weights[1:] * (mixture.scales / self.starts.spreads).mean(1)
+            additions.insert(1, starts.split(mixture, int(bulk.argmax())))
+        return additions
+
+    def _restarts(self, count: int, number: int) -> list[Mixture]:
+        number = 1 if count == 1 else number
+        return [self.starts.partitioned(count, standardise=i % 2 == 0) for i in range(number)]
+
+    def _race(
+        self, candidates: Sequence[Mixture], structure: str, count: int, max_steps: int
+    ) -> Fit:
+        """Give every start a few iterations, and more only to those ahead."""
+        placed = [
+            self.problem.place(starts.set_contamination(start, self.contamination), self.n_slots)
+            for start in candidates
+        ]
+        for steps, kept in (_FIRST_ROUND, len(placed) // 3), (_SECOND_ROUND, 1), (max_steps, 1):
+            steps = min(steps, self.max_steps)
+            fits = self.problem.climb(placed, structure, count, steps, _ROUGH_TOLERANCE)
+            placed = [fit.mixture for fit in fits[: max(kept, 1)]]
+            if len(placed) == 1 and (fits[0].converged or steps >= max_steps):
+                break
+        return fits[0]
+
+    def _compare(self, candidates: Sequence[Mixture], structure: str, count: int) -> Fit:
+        fit = self._race(candidates, structure, count, self.max_steps)
+        self.fits[structure, count] = fit
+        self.report(fit)
+        return fit
+
+    def _relocations(self, fit: Fit) -> list[Mixture]:
+        """Starts that take one component away and add one elsewhere."""
+        mixture = starts.live(fit.mixture)
+        count, moved = len(mixture.means), []
+        removals = np.resize(self.generator.permutation(count), min(self.n_init, 2 * count - 2))
+        for removed in removals:
+            rest = starts.select(mixture, np.delete(np.arange(count), removed))
+            if self.problem.independent or self.generator.random() < 0.5:
+                moved.append(self.starts.seeded(rest))
+            else:
+                moved.append(starts.split(rest, int(self.generator.integers(count - 1))))
+        return moved
+
+    def finish(self, fit: Fit) -> Fit:
+        """Climb to the user's tolerance."""
+        return self.problem.climb(
+            [fit.mixture], fit.structure, fit.count, self.max_steps, self.tolerance
+        )[0]
+
+    def _refine(self) -> Fit:
+        """Work on the winner; should it then collapse, on the next."""
+        finished: set[tuple[str, int]] = set()
+        while (key := ((fit := self.best()).structure, fit.count)) not in finished:
+            finished.add(key)
+            self.n_slots = len(fit.mixture.means)
+            fit, failures = self.finish(fit), 0
+            for _ in range(_MOST_RELOCATIONS):
+                if failures == _PATIENCE or not (moved := self._relocations(fit)):
+                    break
+                rival = self._race(moved, *key, self.max_steps)
+                if rival.rank() > (fit.grade, fit.bic + 1):
+                    fit, failures = max(fit, self.finish(rival), key=Fit.rank), 0
+                else:
+                    failures += 1
+            self.fits[key] = fit
+        return fit
