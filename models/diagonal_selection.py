@@ -90,9 +90,9 @@ class Columns:
         observed = np.ones((len(raw), 1)) if present.all() else present.astype(float)
         return cls(values, observed, observed.sum(axis=0))
 
-    def take(self, columns: Int[Array | np.ndarray, " kept"]) -> Self:
+    def take(self, kept: Int[Array, " kept"]) -> Self:
         return jax.tree.map(
-            lambda cells: cells[..., columns] if cells.shape[-1] > 1 else cells, self
+            lambda cells: jnp.asarray(cells)[..., kept] if cells.shape[-1] > 1 else cells, self
         )
 
 
