@@ -1,0 +1,56 @@
+"""The hand-off to whichever generation of ArviZ is installed."""
+
+import matplotlib
+import numpy as np
+import pytest
+import xarray as xr
+
+from jaxclust._posterior.idata import (
+    as_datatree,
+    from_datatree,
+    import_arviz,
+    r_hat_and_ess,
+    to_idata,
+)
+
+az = import_arviz()
+matplotlib.use("Agg")
+
+
+@pytest.fixture
+def idata():
+    rng = np.random.default_rng(0)
+    posterior = {
+        "log_density": rng.normal(size=(2, 60)),
+        "n_clusters": rng.integers(2, 5, (2, 60)),
+        "switched_on": rng.random((2, 60)) < 0.5,
+    }
+    labels = rng.integers(3, size=(2, 30, 3)).astype(np.int16)
+    groups = {"posterior": posterior, "partitions": {"labels": labels}, "sample_stats": {}}
+    return to_idata(groups, {"labels": ["row"]}, {"row": ["a", "b", "c"]})
+
+
+def test_summary_lists_the_posterior_alone_and_agrees_with_our_figures(idata):
+    table = az.summary(idata, round_to="none")
+    assert list(table.index) == ["log_density", "n_clusters", "switched_on"]
+    ours = r_hat_and_ess(idata.posterior["log_density"].values)
+    assert ours == pytest.approx(tuple(table.loc["log_density", ["r_hat", "ess_bulk"]]))
+
+
+def test_trace_plot_draws(idata):
+    import matplotlib.pyplot as plt
+
+    plt.close("all")
+    az.plot_trace(idata, var_names=["log_density", "n_clusters"])
+    assert sum(len(ax.lines) for ax in plt.gcf().axes) >= 4
+    plt.close("all")
+
+
+def test_labels_keep_their_type_and_names_through_a_datatree(idata):
+    tree = as_datatree(idata)
+    assert isinstance(tree, xr.DataTree) and set(tree.children) == {"posterior", "partitions"}
+    again = from_datatree(tree)
+    assert type(again) is type(idata)
+    labels = again.partitions["labels"]
+    assert labels.dims == ("chain", "draw", "row") and labels.dtype == np.int16
+    assert list(labels["row"].values) == ["a", "b", "c"]
