@@ -73,7 +73,7 @@ def log_gamma(seed: Seed, shapes: Float[Array, "*shape"]) -> Float[Array, "*shap
 
 
 def categorical(
-    uniforms: Float[Array, "*batch"], weights: Float[Array, "choices *batch"]
+    uniforms: Float[Array, "*batch"], weights: Float[Array, "choices *batch"] | list[Array]
 ) -> Array:
     """Draw along the first axis by inversion, in proportion to `weights`."""
     # Written out, the running sum is one fused loop over the batch; cumsum is several.

@@ -1,0 +1,129 @@
+"""Updates of the concentrations, the slab's variance and the sparsity.
+
+Each is drawn from its conditional restricted to a grid through the current value. The grid's place
+and spacing are random and do not depend on that value, so the step is an exact Gibbs step that
+needs no tuning and no loop.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from blackjax.base import SamplingAlgorithm
+from jax.scipy.special import gammaln
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxclust.models import variates
+from jaxclust.models.atoms import OFF, Evidence, Process, at_tables
+from jaxclust.models.contracts import Position, Scalar
+from jaxclust.models.sparse_shift import (
+    CONCENTRATION_PRIOR,
+    VARIANCE_PRIOR,
+    SparseShiftModel,
+    pattern_log_prior,
+)
+from jaxclust.models.variates import Seed
+from jaxclust.samplers.base import from_update
+
+_N_POINTS = 16
+_FINEST, _COARSEST = 0.04, 1.0
+
+
+def hyperparameter_moves(model: SparseShiftModel) -> SamplingAlgorithm:
+    """Redraw everything that is one number for the whole table."""
+
+    def update(rng_key: PRNGKeyArray, position: Position) -> tuple[Position, tuple[()]]:
+        scales_seed, sparsity_seed = variates.split(variates.seed_from(rng_key))
+        counts = {
+            name: at_tables(position[f"{name}_table"], model.process(position, name).n_atoms).sum(
+                -1
+            )
+            for name in ("baseline", "variance", *model.layers)
+        }
+        position = position | _redraw_scales(scales_seed, model, position, counts)
+        return position | _redraw_sparsity(sparsity_seed, model, position), ()
+
+    return from_update(update)
+
+
+def _grid_offsets(
+    seed: Seed, log_densities: Callable[[Float[Array, "points lines"]], Array], n_lines: int
+) -> Float[Array, " lines"]:
+    """A step along each of several independent lines."""
+    place, spacing, choice = variates.uniform(seed, (3, n_lines))
+    first, spacing = -jnp.floor(place * _N_POINTS), _FINEST * (_COARSEST / _FINEST) ** spacing
+    densities = log_densities((first + jnp.arange(_N_POINTS)[:, None]) * spacing)
+    return (first + variates.categorical(choice, jnp.exp(densities - densities.max(0)))) * spacing
+
+
+def _log_seating(process: Process, counts: Float[Array, "*groups tables"]) -> Scalar:
+    """Log probability of the columns' tables, with the weights integrated out."""
+    pseudo_counts = jnp.append(process.pseudo_counts(), process.concentration)
+    counts = jnp.concatenate([counts, counts.sum(-1, keepdims=True)], axis=-1)
+    ends = gammaln(jnp.stack([pseudo_counts + counts, pseudo_counts + 0 * counts]))
+    return jnp.sum((ends[0] - ends[1]) * jnp.ones(pseudo_counts.size).at[-1].set(-1))
+
+
+def _redraw_scales(
+    seed: Seed, model: SparseShiftModel, position: Position, counts: dict[str, Array]
+) -> Position:
+    names = [*(f"{name}_concentration" for name in counts), "concentration", "slab_variance"]
+    current = jnp.stack([position[name] for name in names])
+    sizes, slab = model.sizes(position), _slab_evidence(model, position, counts["shift"])
+    shape, rate = CONCENTRATION_PRIOR
+
+    def log_densities(offsets: Float[Array, " lines"]) -> Float[Array, " lines"]:
+        values = current * jnp.exp(offsets)
+        moved = position | dict(zip(names, values, strict=True))
+        seatings = [_log_seating(model.process(moved, name), counts[name]) for name in counts]
+        priors = shape * offsets - rate * values
+        return jnp.stack(
+            [
+                *(seating + prior for seating, prior in zip(seatings, priors, strict=False)),
+                model.prior.log_density(sizes, moved) + offsets[-2],
+                VARIANCE_PRIOR.log_likelihood(values[-1], slab),
+            ]
+        )
+
+    offsets = _grid_offsets(seed, jax.vmap(log_densities), len(names))
+    return dict(zip(names, current * jnp.exp(offsets), strict=True))
+
+
+def _slab_evidence(
+    model: SparseShiftModel, position: Position, counts: Float[Array, "slots tables"]
+) -> Evidence:
+    """The prior of the slab's variance, with each distinct shift counted once."""
+    tables = position["shift_table"]
+    shares = (1 / jnp.maximum(counts, 1)).at[:, -1].set(1)
+    shares = jnp.where(tables == OFF, 0, jnp.take_along_axis(shares, tables, 1, mode="clip"))
+    return Evidence(
+        VARIANCE_PRIOR.shape + shares.sum() / 2,
+        VARIANCE_PRIOR.scale + jnp.sum(shares * position["shift"] ** 2) / 2,
+    )
+
+
+def _redraw_sparsity(seed: Seed, model: SparseShiftModel, position: Position) -> Position:
+    names = [f"{layer}_sparsity" for layer in model.layers]
+    n_clusters = jnp.sum(model.sizes(position) > 0)
+    n_marked = jnp.stack(list(model.n_marked(position).values()))
+    tallies = at_tables(n_marked, model.n_slots).sum(-1)
+    is_free = model.sparsity_spread > 0
+
+    def log_density(log_shapes: Float[Array, " 2"], tally: Int[Array, " counts"]) -> Scalar:
+        scores = (log_shapes - model.sparsity_centre) / jnp.where(is_free, model.sparsity_spread, 1)
+        return (
+            tally @ pattern_log_prior(log_shapes, n_clusters, model.n_slots) - scores @ scores / 2
+        )
+
+    def step(turn: Array, log_shapes: Float[Array, "layers 2"]) -> Array:
+        # First the rate of marks changes, then how much they gather in the same columns.
+        direction = is_free * jnp.array([turn, 1.0])
+
+        def log_densities(offsets: Float[Array, " layers"]) -> Array:
+            return jax.vmap(log_density)(log_shapes + offsets[:, None] * direction, tallies)
+
+        offsets = _grid_offsets(variates.fold_in(seed, turn), jax.vmap(log_densities), len(names))
+        return log_shapes + offsets[:, None] * direction
+
+    log_shapes = jax.lax.fori_loop(0, 2, step, jnp.stack([position[name] for name in names]))
+    return dict(zip(names, log_shapes, strict=True))

@@ -1,0 +1,21 @@
+"""One full sweep of the sparse-shift mixture."""
+
+from blackjax.base import SamplingAlgorithm
+
+from jaxclust.models.sparse_shift import SparseShiftModel
+from jaxclust.samplers.compose import compose
+from jaxclust.samplers.sparse_shift.algorithm7 import reassign, singleton_moves
+from jaxclust.samplers.sparse_shift.columns import column_moves
+from jaxclust.samplers.sparse_shift.hyperparameters import hyperparameter_moves
+from jaxclust.samplers.sparse_shift.split_merge import cluster_moves
+
+
+def sweep(model: SparseShiftModel) -> SamplingAlgorithm:
+    """Move every part of the position."""
+    return compose(
+        columns=column_moves(model),
+        hyperparameters=hyperparameter_moves(model),
+        split_merge=cluster_moves(model, n_moves=2),
+        singletons=singleton_moves(model),
+        reassign=reassign(model),
+    )
