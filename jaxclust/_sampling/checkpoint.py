@@ -1,0 +1,131 @@
+"""A run's progress on disk: one NumPy archive, without pickles, replaced atomically."""
+
+import json
+import os
+import time
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxclust._sampling.progress import Progress
+from jaxclust._sampling.sampler import Sampler
+from jaxclust._storage.atomic import atomic_write
+
+FORMAT_VERSION = 1
+_FEWEST_SECONDS_BETWEEN_WRITES = 5.0
+
+
+class Checkpoint:
+    """The file of one run. `settings` are the arguments that a resumed run must share."""
+
+    def __init__(
+        self, path: str | os.PathLike[str], sampler: Sampler, settings: dict[str, str]
+    ) -> None:
+        self._path = Path(path)
+        self._settings = settings
+        self._fingerprint = _fingerprint(sampler)
+        self._next_write = 0.0
+
+    def write(self, progress: Progress, only_if_due: bool = False) -> None:
+        began = time.monotonic()
+        if jax.process_index() > 0 or (only_if_due and began < self._next_write):
+            return
+        header = {
+            "format": "jaxclust-checkpoint",
+            "format_version": FORMAT_VERSION,
+            "settings": self._settings,
+            "seed": progress.seed,
+            "n_slots": progress.n_slots,
+            "iteration": progress.iteration,
+        }
+        arrays: dict[str, Any] = {"header": json.dumps(header), "fingerprint": self._fingerprint}
+        arrays |= {f"chains/{name}": leaf for name, leaf in _named_leaves(progress.chains).items()}
+        arrays |= {f"draws/{name}": draws for name, draws in progress.joined_records().items()}
+        for mark, sums in progress.marks.items():
+            arrays |= {f"marks/{mark}/{name}": total for name, total in sums.items()}
+        with atomic_write(self._path) as temporary, open(temporary, "wb") as file:
+            np.savez(file, **arrays)
+        # Writing takes a tenth of the run's time at most, however large the file grows.
+        ended = time.monotonic()
+        self._next_write = ended + max(_FEWEST_SECONDS_BETWEEN_WRITES, 10 * (ended - began))
+
+    def resume(self, fresh: Progress) -> Progress:
+        """The saved progress, or `fresh` if there is none yet."""
+        if not self._path.exists():
+            self.write(fresh)  # An unwritable path should fail now, not after an hour.
+            return fresh
+        header, arrays = self._read()
+        self._refuse_other_run(header["settings"], arrays["fingerprint"])
+        saved, names = _under(arrays, "chains/"), _named_leaves(fresh.chains)
+        if saved.keys() != names.keys():
+            raise self._refusal("was written by a sampler with another state")
+        marks = {int(name.split("/")[0]) for name in _under(arrays, "marks/")}
+        draws = _under(arrays, "draws/")
+        return Progress(
+            seed=header["seed"],
+            n_slots=header["n_slots"],
+            iteration=header["iteration"],
+            chains=jax.tree.unflatten(jax.tree.structure(fresh.chains), map(saved.get, names)),
+            marks={mark: _under(arrays, f"marks/{mark}/") for mark in marks},
+            records=(draws,) if draws else (),
+        )
+
+    def _read(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        try:
+            with open(self._path, "rb") as file:
+                arrays = dict(np.load(file, allow_pickle=False).items())
+            header = json.loads(str(arrays["header"]))
+            version = header["format_version"]
+        except (ValueError, KeyError, EOFError, AttributeError, zipfile.BadZipFile) as error:
+            raise self._refusal("is cut short, or is not a jaxclust checkpoint") from error
+        if version > FORMAT_VERSION:
+            raise self._refusal(f"has format version {version}, which needs a newer jaxclust")
+        return header, arrays
+
+    def _refuse_other_run(self, settings: dict[str, str], fingerprint: np.ndarray) -> None:
+        # An argument that the file does not name came with a later release.
+        changes = [
+            f"{name} was {settings[name]} and is now {value}"
+            for name, value in self._settings.items()
+            if settings.get(name, value) != value
+        ]
+        if changes:
+            raise self._refusal(f"belongs to a run with other settings: {'; '.join(changes)}")
+        if fingerprint.shape != self._fingerprint.shape or not np.allclose(
+            fingerprint, self._fingerprint, rtol=1e-9, atol=1e-9
+        ):
+            raise self._refusal("belongs to a run on other data")
+
+    def _refusal(self, reason: str) -> ValueError:
+        return ValueError(
+            f"The checkpoint {self._path} {reason}. It is untouched; "
+            "give `checkpoint` another path to start a new run."
+        )
+
+
+def _named_leaves(tree: Any) -> dict[str, Any]:
+    return {
+        jax.tree_util.keystr(path, simple=True, separator="."): leaf
+        for path, leaf in jax.tree_util.tree_leaves_with_path(tree)
+    }
+
+
+def _under(arrays: dict[str, np.ndarray], prefix: str) -> dict[str, np.ndarray]:
+    return {name[len(prefix) :]: array for name, array in arrays.items() if name.startswith(prefix)}
+
+
+def _fingerprint(sampler: Sampler) -> Float[np.ndarray, "leaves 2"]:
+    """Each array's size and a weighted sum of it.
+
+    A hash would refuse the same data on a machine whose linear algebra rounds differently.
+    """
+
+    def summarise(leaf: Any) -> tuple[float, float]:
+        cells = np.nan_to_num(np.asarray(leaf, float).ravel(), nan=0.5, posinf=1.5, neginf=-1.5)
+        return cells.size, cells @ np.sin(1.0 + np.arange(cells.size))
+
+    return np.array([summarise(leaf) for leaf in jax.tree.leaves(sampler)])

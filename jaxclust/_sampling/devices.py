@@ -1,0 +1,102 @@
+"""Where the chains run: threads on one CPU device, or shards over several devices."""
+
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from joblib import cpu_count
+
+from jaxclust._sampling.chunk import Chain, Chunk, advance_chain
+from jaxclust._sampling.sampler import Sampler
+
+
+def agreed(number: int) -> int:
+    """The first process's number, so that all processes take the same decisions."""
+    if jax.process_count() == 1:
+        return number
+    return int(multihost_utils.broadcast_one_to_all(np.int64(number)))
+
+
+def stack(trees: list[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
+def unstack(tree: Any, index: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def place(sampler: Sampler, n_chains: int) -> "Threads | Shards":
+    """Put a sampler on the devices. The result advances NumPy chains, stacked on axis 0."""
+    if jax.device_count() == 1 and jax.default_backend() == "cpu":
+        return Threads(sampler, n_chains)
+    return Shards(sampler, n_chains)
+
+
+class Threads:
+    """One compiled call a chain. `vmap` would keep a CPU's chains on one core."""
+
+    def __init__(self, sampler: Sampler, n_chains: int) -> None:
+        self._sampler = jax.device_put(sampler)
+        self._n_chains = n_chains
+        self._compiled = False
+
+    def advance(self, chains: Chain, seed: int, start: int, n_steps: int) -> Chunk:
+        def run(number: int, n_steps: int) -> Chunk:
+            with jax.enable_x64(True):  # The setting belongs to each thread.
+                counters = map(np.int64, (number, seed, start, n_steps))
+                chunk = advance_chain(self._sampler, unstack(chains, number), *counters)
+                return jax.device_get(chunk)
+
+        if not self._compiled:  # Otherwise every thread would compile its own copy.
+            run(0, 0)
+            self._compiled = True
+        with ThreadPoolExecutor(min(self._n_chains, cpu_count())) as pool:
+            return stack(list(pool.map(partial(run, n_steps=n_steps), range(self._n_chains))))
+
+
+class Shards:
+    """The chains divided among the devices of all processes."""
+
+    def __init__(self, sampler: Sampler, n_chains: int) -> None:
+        devices = jax.devices() if jax.process_count() > 1 else jax.devices()[:n_chains]
+        self._mesh = Mesh(np.array(devices), ("chains",))
+        self._sampler = self._put(sampler, PartitionSpec())
+        self._n_chains = n_chains
+        # Devices need equal shares, so the last chain is repeated to fill them.
+        self._numbers = np.minimum(np.arange(n_chains + -n_chains % len(devices)), n_chains - 1)
+
+    def advance(self, chains: Chain, seed: int, start: int, n_steps: int) -> Chunk:
+        shares = self._put((unstack(chains, self._numbers), self._numbers), PartitionSpec("chains"))
+        counters = self._put(tuple(map(np.int64, (seed, start, n_steps))), PartitionSpec())
+        program = sharded_program(self._mesh, vectorise=jax.default_backend() != "cpu")
+        chunk = jax.device_get(program(self._sampler, shares, counters))
+        return unstack(chunk, slice(self._n_chains))
+
+    def _put(self, tree: Any, spec: PartitionSpec) -> Any:
+        def put(leaf: Any) -> jax.Array:
+            whole = np.asarray(leaf)
+            sharding = NamedSharding(self._mesh, spec)
+            return jax.make_array_from_callback(whole.shape, sharding, whole.__getitem__)
+
+        return jax.tree.map(put, tree)
+
+
+@cache
+def sharded_program(mesh: Mesh, vectorise: bool) -> Any:
+    """Advance each device's share of the chains, and give every process all the results."""
+
+    def advance_share(sampler: Sampler, shares: tuple[Chain, jax.Array], counters: Any) -> Chunk:
+        def advance(share: tuple[Chain, jax.Array]) -> Chunk:
+            return advance_chain(sampler, *share, *counters, vectorise=vectorise)
+
+        return jax.vmap(advance)(shares) if vectorise else jax.lax.map(advance, shares)
+
+    whole, split = PartitionSpec(), PartitionSpec("chains")
+    program = jax.shard_map(
+        advance_share, mesh=mesh, in_specs=(whole, split, whole), out_specs=split, check_vma=False
+    )
+    return jax.jit(program, out_shardings=NamedSharding(mesh, whole))

@@ -1,0 +1,165 @@
+"""Run chains in chunks until they converge, the draws asked for are made, or the user stops."""
+
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+from tqdm.auto import tqdm
+
+from jaxclust._posterior.convergence import Verdict, assess
+from jaxclust._sampling.checkpoint import Checkpoint
+from jaxclust._sampling.chunk import SWAP_RATES, capacity, start_chain
+from jaxclust._sampling.devices import agreed, place, stack, unstack
+from jaxclust._sampling.progress import Draws, Progress, draws_since
+from jaxclust._sampling.sampler import Sampler
+from jaxclust._sampling.schedule import Schedule
+from jaxclust.models.contracts import Position
+from jaxclust.samplers.tempering import adapt_ladder
+
+_CHUNK_SECONDS = 0.5
+_MOST_SLOTS = np.iinfo(np.int16).max
+
+
+class Driver:
+    """One run: a chain from each of `starts`. Use it inside ``jax.enable_x64(True)``."""
+
+    def __init__(
+        self,
+        sampler: Sampler,
+        starts: list[Position],
+        schedule: Schedule,
+        seed: int,
+        ladder: Float[np.ndarray, " rungs"],
+        adapt: bool = True,
+        checkpoint: Checkpoint | None = None,
+    ) -> None:
+        self._sampler, self._schedule, self._checkpoint = sampler, schedule, checkpoint
+        self._n_chains, self._n_items = len(starts), starts[0]["labels"].size
+        self._ladder_points = schedule.ladder_points() if adapt and ladder.size > 1 else []
+        chains = stack([start_chain(sampler, _as_arrays(start), ladder) for start in starts])
+        fresh = Progress(agreed(seed), sampler.n_slots, 0, chains, {0: chains.sums}, ())
+        self._progress = fresh if checkpoint is None else checkpoint.resume(fresh)
+        self._chunk_steps = 1
+        self._place()
+
+    def run(self, show_progress: bool = False) -> tuple[Draws, Verdict]:
+        """Sample, and judge the draws. After Ctrl-C the verdict is that of an unfinished run."""
+        schedule, done = self._schedule, self._progress.iteration
+        checks = [check for check in schedule.checks() if check >= done]
+        if not checks and schedule.n_draws is not None:
+            raise ValueError(
+                f"The checkpoint already holds {done - schedule.n_warmup} draws a chain, more "
+                f"than n_draws={schedule.n_draws}. Raise n_draws or give `checkpoint` another path."
+            )
+        bar = tqdm(desc="Compiling", initial=done, unit="draw", disable=not show_progress)
+        try:
+            for check in checks or [done]:
+                bar.total = check
+                self._advance_to(check, bar)
+                draws, verdict = self._judge()
+                if verdict.converged:
+                    break
+            return draws, verdict
+        except KeyboardInterrupt:
+            if self._progress.iteration <= schedule.n_warmup:
+                raise
+            draws, verdict = self._judge()
+            message = f"Interrupted after {draws.labels.shape[1]} draws a chain, which are kept."
+            if not verdict.converged:
+                message += f" {verdict.message}"
+            return draws, Verdict(False, message, verdict.figures | {"interrupted": True})
+        finally:
+            bar.close()
+            if self._checkpoint is not None:
+                self._checkpoint.write(self._progress)
+
+    @property
+    def n_slots(self) -> int:
+        return self._progress.n_slots
+
+    def further_positions(self, n_rounds: int, every: int) -> Iterator[list[Position]]:
+        """Carry the chains on, keeping no draws, and yield their positions every few iterations.
+
+        For summaries of a state too large to record. The checkpoint is left as it is.
+        """
+        for _ in range(n_rounds):
+            n_steps = min(every, capacity(self._n_items))
+            self._progress = self._advanced(n_steps)._replace(records=())
+            positions = self._progress.chains.state.replicas.position
+            yield [unstack(positions, (chain, 0)) for chain in range(self._n_chains)]
+
+    def _judge(self) -> tuple[Draws, Verdict]:
+        draws = draws_since(self._progress, self._schedule.first_kept(self._progress.iteration))
+        return draws, assess(draws.scalars, draws.labels, draws.averages)
+
+    def _advance_to(self, end: int, bar: Any) -> None:
+        while (start := self._progress.iteration) < end:
+            stop = min(mark for mark in (*self._schedule.marks(), end) if mark > start)
+            n_steps = min(self._chunk_steps, stop - start)
+            began = time.monotonic()
+            self._progress = self._advanced(n_steps)
+            # Short chunks keep the bar and Ctrl-C lively; their length changes no draw.
+            affordable = int(n_steps * _CHUNK_SECONDS / (time.monotonic() - began))
+            self._chunk_steps = agreed(min(max(affordable, 1), capacity(self._n_items)))
+            bar.set_description("Warm-up" if start < self._schedule.n_warmup else "Sampling", False)
+            bar.update(n_steps)
+            if self._checkpoint is not None:
+                self._checkpoint.write(self._progress, only_if_due=True)
+
+    def _advanced(self, n_steps: int) -> Progress:
+        while True:
+            before = self._progress
+            chunk = self._placed.advance(before.chains, before.seed, before.iteration, n_steps)
+            if not chunk.out_of_slots.any():
+                break
+            self._grow()  # The chunk is done again, so no draw was ever short of a slot.
+        after = before._replace(iteration=before.iteration + n_steps, chains=chunk.chain)
+        if before.iteration >= self._schedule.n_warmup:
+            record = {name: np.array(rows[:, :n_steps]) for name, rows in chunk.records.items()}
+            after = after._replace(records=(*after.records, record))
+        if after.iteration in self._ladder_points:
+            after = _with_respaced_ladder(after)
+        if after.iteration in self._schedule.marks():
+            after = after._replace(marks=after.marks | {after.iteration: after.chains.sums})
+        return after
+
+    def _grow(self) -> None:
+        progress = self._progress
+        n_slots = min(2 * progress.n_slots, self._n_items + 1, _MOST_SLOTS)
+        if n_slots <= progress.n_slots:
+            raise RuntimeError(
+                f"A chain needs more than {progress.n_slots} clusters. Set max_clusters."
+            )
+        state = progress.chains.state
+        positions, rungs = state.replicas.position, range(state.inverse_temperatures.shape[1])
+
+        def widened(chain: int, rung: int) -> Position:
+            return self._sampler.widen(unstack(positions, (chain, rung)), n_slots)
+
+        wider = stack(
+            [stack([widened(chain, rung) for rung in rungs]) for chain in range(self._n_chains)]
+        )
+        state = state._replace(replicas=state.replicas._replace(position=wider))
+        chains = progress.chains._replace(state=state)
+        self._progress = progress._replace(n_slots=n_slots, chains=chains)
+        self._place()
+
+    def _place(self) -> None:
+        self._placed = place(self._sampler.with_slots(self._progress.n_slots), self._n_chains)
+
+
+def _as_arrays(position: Position) -> dict[str, Any]:
+    return jax.tree.map(np.asarray, position) | {"labels": np.asarray(position["labels"], np.int32)}
+
+
+def _with_respaced_ladder(progress: Progress) -> Progress:
+    """All chains share one ladder, spaced by their pooled swap rates since it last changed."""
+    state = progress.chains.state
+    swap_rates = progress.averages_since(max(progress.marks))[SWAP_RATES].mean(axis=0)
+    ladder = adapt_ladder(np.asarray(state.inverse_temperatures[0]), swap_rates)
+    ladders: Any = np.tile(ladder, (len(state.inverse_temperatures), 1))
+    state = state._replace(inverse_temperatures=ladders)
+    return progress._replace(chains=progress.chains._replace(state=state))

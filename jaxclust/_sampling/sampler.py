@@ -1,0 +1,96 @@
+"""What the driver asks of a model, and the usual answer for a collapsed one."""
+
+import dataclasses
+from typing import NamedTuple, Protocol, Self
+
+from blackjax.base import SamplingAlgorithm
+from jaxtyping import Array
+
+from jaxclust.models.contracts import Model, Position, Scalar, pytree
+from jaxclust.models.partition_priors import BoundedCount, DirichletProcess
+from jaxclust.samplers.compose import compose
+from jaxclust.samplers.concentration import escobar_west
+from jaxclust.samplers.gibbs import gibbs
+from jaxclust.samplers.split_merge import merge_and_split, split_merge
+
+
+class Observation(NamedTuple):
+    """What to keep of one draw.
+
+    `traces` are kept for every draw. Scalars go to ``idata_.posterior`` and are diagnosed, arrays
+    go to ``idata_.latent``, and names that start with an underscore go to neither. A trace named
+    ``labels``, ``n_clusters`` or ``log_density`` replaces the driver's own. `averages` are kept as
+    one running mean a chain, so they must not depend on the slots.
+    """
+
+    traces: dict[str, Array]
+    averages: dict[str, Array]
+
+
+class Sampler(Protocol):
+    """A pytree of data and hyperparameters that knows how to move a position."""
+
+    @property
+    def n_slots(self) -> int: ...
+
+    def kernel(self, inverse_temperature: Scalar) -> SamplingAlgorithm:
+        """One draw's worth of moves. An info field named `out_of_slots` asks for more slots."""
+
+    def log_likelihood(self, position: Position) -> Scalar:
+        """The part of the log-density that is tempered."""
+
+    def log_prior(self, position: Position) -> Scalar:
+        """The rest of the log-density."""
+
+    def observe(self, position: Position) -> Observation: ...
+
+    def with_slots(self, n_slots: int) -> Self: ...
+
+    def widen(self, position: Position, n_slots: int) -> Position:
+        """Pad whatever in one position has a slot axis."""
+
+
+@pytree
+class ModelSampler:
+    """A `Sampler` for a collapsed `Model`. Subclasses add the moves of their own parameters."""
+
+    model: Model
+
+    @property
+    def n_slots(self) -> int:
+        return self.model.n_slots
+
+    def kernel(self, inverse_temperature: Scalar) -> SamplingAlgorithm:
+        return compose(**partition_moves(self.model.tempered(inverse_temperature)))
+
+    def log_likelihood(self, position: Position) -> Scalar:
+        return self.model.log_likelihood(position)
+
+    def log_prior(self, position: Position) -> Scalar:
+        return self.model.log_prior(position)
+
+    def observe(self, position: Position) -> Observation:
+        names = position.keys() & {"concentration"}
+        return Observation({name: position[name] for name in names}, {})
+
+    def with_slots(self, n_slots: int) -> Self:
+        return dataclasses.replace(self, model=dataclasses.replace(self.model, n_slots=n_slots))
+
+    def widen(self, position: Position, n_slots: int) -> Position:
+        return position
+
+
+def partition_moves(
+    model: Model, sweep: SamplingAlgorithm | None = None
+) -> dict[str, SamplingAlgorithm]:
+    """The kernels that suit the model's prior, for `compose`; `sweep` replaces plain Gibbs."""
+    prior, count_is_fixed = model.prior, False
+    if isinstance(prior, BoundedCount):
+        prior, count_is_fixed = prior.prior, prior.fewest == prior.most
+    moves = {
+        "split_merge": merge_and_split(model) if count_is_fixed else split_merge(model),
+        "gibbs": gibbs(model) if sweep is None else sweep,
+    }
+    if isinstance(prior, DirichletProcess) and prior.concentration is None:
+        moves["concentration"] = escobar_west(prior, model.n_slots)
+    return moves

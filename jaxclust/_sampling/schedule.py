@@ -1,0 +1,45 @@
+"""When a run adapts, checks and stops. Nothing here depends on the clock, so runs repeat."""
+
+from dataclasses import dataclass
+
+_LADDER_POINTS = (1 / 16, 1 / 8, 1 / 4, 1 / 2, 3 / 4)
+_FEWEST_LADDER_STEPS = 8
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Iterations are counted from the start of warm-up; draws from its end.
+
+    With `n_draws` None the run is checked after `first_draws` draws and doubled until it passes
+    or reaches `most_draws`. With `drop_early` a run that has doubled twice or more also counts
+    the first quarter of its draws as warm-up, since the planned one was evidently short.
+    """
+
+    n_warmup: int
+    n_draws: int | None
+    first_draws: int
+    most_draws: int
+    drop_early: bool
+
+    def ladder_points(self) -> list[int]:
+        """The iterations after which the ladder of temperatures is respaced."""
+        points = (round(self.n_warmup * share) for share in _LADDER_POINTS)
+        return [point for point in points if point >= _FEWEST_LADDER_STEPS]
+
+    def checks(self) -> list[int]:
+        """The iterations at which the run may end."""
+        return self._doublings() if self.n_draws is None else [self.n_warmup + self.n_draws]
+
+    def marks(self) -> list[int]:
+        """The iterations at which a span that is averaged over can begin."""
+        return [*self.ladder_points(), self.n_warmup, *self._doublings()]
+
+    def first_kept(self, iteration: int) -> int:
+        """Where the kept draws begin, for a run that ends at `iteration`."""
+        passed = [point for point in self._doublings() if point <= iteration]
+        dropping = self.n_draws is None and self.drop_early and len(passed) >= 3
+        return passed[-3] if dropping else self.n_warmup
+
+    def _doublings(self) -> list[int]:
+        rounds = max(self.most_draws // self.first_draws, 1).bit_length()
+        return [self.n_warmup + self.first_draws * 2**doubling for doubling in range(rounds)]

@@ -1,0 +1,41 @@
+"""Starting partitions that differ enough for the chains' agreement to mean something."""
+
+import numpy as np
+from jaxtyping import Float, Int
+
+_LLOYD_STEPS = 10
+
+
+def dispersed_labels(
+    values: Float[np.ndarray, "items columns"],
+    n_chains: int,
+    fewest: int,
+    most: int,
+    rng: np.random.Generator,
+) -> list[Int[np.ndarray, " items"]]:
+    """One partition a chain, with counts spread from `most` down to `fewest` clusters.
+
+    Every fourth is drawn blind; the others are k-means runs from their own random centres.
+    """
+    counts = np.linspace(most, fewest, n_chains).round().astype(int)
+    return [
+        rng.permutation(np.arange(len(values), dtype=np.int32) % count)
+        if chain % 4 == 3
+        else _k_means(values, count, rng)
+        for chain, count in enumerate(counts)
+    ]
+
+
+def _k_means(
+    values: Float[np.ndarray, "items columns"], count: int, rng: np.random.Generator
+) -> Int[np.ndarray, " items"]:
+    """A few steps only, and exactly `count` clusters even where rows are tied."""
+    seeds = rng.choice(len(values), count, replace=False)
+    centres = values[seeds]
+    for _ in range(_LLOYD_STEPS):
+        labels = np.argmin((centres**2).sum(axis=1) - 2 * values @ centres.T, axis=1)
+        if np.unique(labels).size < count:
+            labels[seeds] = np.arange(count)
+        members = labels == np.arange(count)[:, None]
+        centres = members @ values / members.sum(axis=1, keepdims=True)
+    return labels.astype(np.int32)
