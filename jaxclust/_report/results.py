@@ -1,0 +1,91 @@
+"""Read any fit through its public attributes, so that nothing here knows the estimators."""
+
+import unicodedata
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+from sklearn.utils.validation import check_is_fitted
+
+from jaxclust._posterior.idata import as_datatree
+
+CONTAMINATION = -1
+
+
+def result(fit: Any, name: str) -> Any:
+    """The attribute, from the model that the fit chose if it has none itself; else None."""
+    value = getattr(fit, name, None)
+    chosen = getattr(fit, "model_", None)
+    return result(chosen, name) if value is None and chosen is not None else value
+
+
+def required(fit: Any, name: str, source: str) -> Any:
+    """The attribute, or an error that says which fits have it."""
+    check_is_fitted(fit)
+    if (value := result(fit, name)) is None:
+        raise ValueError(f"This {type(fit).__name__} has no {name}, which comes from {source}.")
+    return value
+
+
+def labels_of(fit: Any) -> Int[np.ndarray, " rows"]:
+    return np.asarray(required(fit, "labels_", "a clustering"))
+
+
+def cluster_name(label: int) -> str:
+    return "contamination" if label == CONTAMINATION else f"cluster {label}"
+
+
+def own_probabilities(fit: Any) -> Float[np.ndarray, " rows"]:
+    """Each row's probability of being where ``labels_`` puts it; NaN if the fit gives none."""
+    labels, membership = labels_of(fit), result(fit, "membership_")
+    if membership is None:
+        return np.full(len(labels), np.nan)
+    return with_contamination(membership)[np.arange(len(labels)), labels]
+
+
+def with_contamination(membership: np.ndarray) -> Float[np.ndarray, "rows clusters+1"]:
+    """What the clusters leave of each row's probability goes last, where the label -1 finds it."""
+    return np.column_stack([membership, np.clip(1 - membership.sum(axis=1), 0, 1)])
+
+
+def selects_factors(fit: Any) -> bool:
+    """Whether ``inclusion_probabilities_`` has one entry a factor, and not one a column."""
+    if getattr(fit, "inclusion_probabilities_", None) is None:
+        return False
+    return getattr(fit, "factors_", None) is not None and bool(getattr(fit, "projection", None))
+
+
+def factor_names(fit: Any) -> list[str]:
+    """Without a projection the factors are the columns themselves."""
+    n_factors, columns = result(fit, "factors_").shape[1], fit.column_names_
+    if getattr(fit, "projection", "unknown") is None and n_factors == len(columns):
+        return [str(name) for name in columns]
+    return [f"factor {number}" for number in range(1, n_factors + 1)]
+
+
+def fitted_profiles(fit: Any) -> tuple[str, Float[np.ndarray, "clusters columns"]] | None:
+    """The clusters' shifts or else their means, and which, if they are of the input's columns."""
+    for kind in ("shift", "mean"):
+        profiles = getattr(fit, f"{kind}s_", None)
+        if profiles is not None and profiles.shape[1] == len(fit.column_names_):
+            return kind, profiles
+    return None
+
+
+def draws_of(fit: Any, group: str) -> dict[str, np.ndarray]:
+    """The arrays of one group of ``idata_``, if there is one."""
+    idata = result(fit, "idata_")
+    node = None if idata is None else as_datatree(idata).children.get(group)
+    return {} if node is None else {str(name): at.values for name, at in node.data_vars.items()}
+
+
+def printable(name: Any, longest: int = 60) -> str:
+    """One short line, free of characters that would steer a terminal or break XML."""
+    text = "".join(
+        " " if unicodedata.category(letter) in ("Cc", "Cs", "Cn", "Zl", "Zp") else letter
+        for letter in str(name)
+    )
+    if len(text) <= longest:
+        return text
+    # Long names often differ only at the end.
+    return f"{text[: longest - longest // 3 - 3]}...{text[-(longest // 3) :]}"

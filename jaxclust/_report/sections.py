@@ -1,0 +1,80 @@
+"""The parts of a summary, each of which can be shown as plain text or as HTML."""
+
+import textwrap
+from html import escape
+from numbers import Integral, Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxclust._report.results import printable
+
+_WIDTH = 88
+
+Block = str | pd.DataFrame
+
+
+class Section(NamedTuple):
+    """A title over paragraphs and tables."""
+
+    title: str
+    blocks: list[Block]
+
+    def as_text(self) -> str:
+        blocks = [_text_block(block) for block in self.blocks]
+        return f"{self.title}\n" + textwrap.indent("\n\n".join(blocks), "  ")
+
+    def as_html(self) -> str:
+        return f"<h2>{escape(self.title)}</h2>\n" + "\n".join(map(html_block, self.blocks))
+
+
+def formatted(value: Any, heading: str = "") -> str:
+    """A cell in as many digits as a reader can use."""
+    if isinstance(value, Integral) or not isinstance(value, Real):
+        return printable(value)
+    number = float(value)
+    if np.isnan(number):
+        return "-"
+    if "probability" in heading or heading == "r_hat":
+        return f"{number:.3f}"
+    if heading.startswith("ess_") or 1e4 <= abs(number) < 1e9:
+        return f"{number:.0f}" if heading.startswith("ess_") else f"{number:.1f}"
+    return f"{number:.1f}" if 1e3 <= abs(number) < 1e4 else f"{number:.4g}"
+
+
+def html_block(block: Block) -> str:
+    if isinstance(block, str):
+        return f"<p>{escape(block)}</p>"
+    columns, is_number = _cells(block)
+    styles = [f' style="text-align:{"right" if right else "left"}"' for right in is_number]
+
+    def line(tag: str, cells: tuple[str, ...]) -> str:
+        pairs = zip(styles, cells, strict=True)
+        return (
+            f"<tr>{''.join(f'<{tag}{style}>{escape(cell)}</{tag}>' for style, cell in pairs)}</tr>"
+        )
+
+    head, *rows = zip(*columns, strict=True)
+    body = "\n".join(line("td", row) for row in rows)
+    table = f"<table><thead>{line('th', head)}</thead><tbody>\n{body}</tbody></table>"
+    return f'<div style="overflow-x:auto">{table}</div>'
+
+
+def _text_block(block: Block) -> str:
+    if isinstance(block, str):
+        return textwrap.fill(block, _WIDTH, break_on_hyphens=False)
+    padded = []
+    for cells, right in zip(*_cells(block), strict=True):
+        width = max(map(len, cells))
+        padded.append([cell.rjust(width) if right else cell.ljust(width) for cell in cells])
+    return "\n".join("  ".join(row).rstrip() for row in zip(*padded, strict=True))
+
+
+def _cells(table: pd.DataFrame) -> tuple[list[list[str]], list[bool]]:
+    """Each column as text under its heading, and whether it holds numbers."""
+    columns = [
+        [printable(heading), *(formatted(cell, str(heading)) for cell in cells)]
+        for heading, cells in table.items()
+    ]
+    return columns, [dtype.kind in "iuf" for dtype in table.dtypes]

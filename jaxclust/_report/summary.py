@@ -1,0 +1,240 @@
+"""What a fit found and how far to trust it, the verdict on convergence first."""
+
+import platform
+import warnings
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import jaxclust
+from jaxclust._inputs.messages import counted
+from jaxclust._posterior.idata import import_arviz
+from jaxclust._report import tables
+from jaxclust._report.results import (
+    CONTAMINATION,
+    cluster_name,
+    draws_of,
+    labels_of,
+    printable,
+    result,
+    selects_factors,
+)
+from jaxclust._report.sections import Block, Section, formatted
+
+_LIBRARIES = ("jax", "blackjax", "numpy", "scipy", "scikit-learn", "arviz")
+_MOST_PROFILES = 4
+_COMPARED = ["covariance", "n_clusters", "log_likelihood", "n_parameters", "bic", "status"]
+_FIGURES = {
+    "log_likelihood_": "log-likelihood",
+    "bic_": "BIC (larger is better)",
+    "contamination_weight_": "contamination weight",
+}
+
+
+class Summary:
+    """Prints as text, and shows as HTML in a notebook."""
+
+    def __init__(self, title: str, sections: list[Section]) -> None:
+        self._title, self._sections = title, sections
+
+    def __repr__(self) -> str:
+        return "\n\n".join([self._title, *(section.as_text() for section in self._sections)])
+
+    def _repr_html_(self) -> str:
+        parts = [Section(self._title, []), *self._sections]
+        # A notebook would typeset whatever stands between two dollar signs.
+        body = "\n".join(part.as_html() for part in parts).replace("$", "<span>$</span>")
+        return f"<div>{body.replace('h2>', 'h4>')}</div>"
+
+
+def summarise(fit: Any) -> Summary:
+    return Summary(title_of(fit), sections_of(fit, most=10))
+
+
+def title_of(fit: Any) -> str:
+    shape = f"{counted(len(fit.row_names_), 'row')} x {counted(len(fit.column_names_), 'column')}"
+    if (classes := result(fit, "classes_")) is not None:
+        return f"{type(fit).__name__}: {len(classes)} classes, from {shape}"
+    return f"{type(fit).__name__}: {counted(labels_of(fit).max() + 1, 'cluster')} in {shape}"
+
+
+def sections_of(fit: Any, most: int) -> list[Section]:
+    """The sections that the fit has results for. Long tables are cut to ``most`` rows."""
+    writers = {
+        "Convergence": _convergence,
+        "Model": _model,
+        "Clusters": _clusters,
+        "Classes": _classes,
+        "Uncertain rows": _uncertain_rows,
+        "Factors" if selects_factors(fit) else "Variables": _variables,
+        "Markers": _markers,
+        "Estimates": _estimates,
+        "Models compared": _search,
+        "Draws": _draws,
+        "Tempering": _tempering,
+        "Settings": _settings,
+    }
+    written = {title: write(fit, most) for title, write in writers.items()}
+    return [Section(title, blocks) for title, blocks in written.items() if blocks]
+
+
+def _convergence(fit: Any, most: int) -> list[Block]:
+    converged, message = result(fit, "converged_"), result(fit, "convergence_message_")
+    if converged is None:
+        return [message or "This fit does not iterate, so there is no convergence to check."]
+    verdict = "Converged" if converged else "Not converged"
+    message = message or f"{verdict}."
+    message = message if message.startswith(verdict) else f"{verdict}. {message}"
+    return [message if converged else f"{message} Treat what follows as provisional."]
+
+
+def _model(fit: Any, most: int) -> list[Block]:
+    explanation = result(fit, "explanation_")
+    return [explanation] if explanation else []
+
+
+def _clusters(fit: Any, most: int) -> list[Block]:
+    if result(fit, "labels_") is None:
+        return []
+    labels, table = labels_of(fit), tables.clusters_table(fit)
+    shown = table[: 3 * most].rename(columns={"probability": "mean probability"})
+    shown["members"] = [_few(fit.row_names_[labels == label]) for label in shown["cluster"]]
+    blocks: list[Block] = [_with_contamination_named(shown), *_rest(table, 3 * most, "cluster")]
+    if (posterior := result(fit, "n_clusters_posterior_")) is not None:
+        likely = [k for k in np.argsort(-posterior, kind="stable")[:5] if posterior[k] >= 0.005]
+        chances = ", ".join(f"P({k}) = {posterior[k]:.2f}" for k in sorted(likely))
+        words = f"Posterior of the number of clusters: {chances}."
+        if likely and likely[0] > labels.max() + 1:
+            words += (
+                " Most draws have more clusters than the table, which leaves out any that the "
+                "draws do not form from the same rows."
+            )
+        blocks.append(words)
+    return blocks
+
+
+def _classes(fit: Any, most: int) -> list[Block]:
+    if (classes := result(fit, "classes_")) is None:
+        return []
+    table = pd.DataFrame({"class": classes})
+    if np.shape(prior := result(fit, "class_prior_")) == (len(classes),):
+        table["prior probability"] = prior
+    return [table[: 3 * most], *_rest(table, 3 * most, "row")]
+
+
+def _uncertain_rows(fit: Any, most: int) -> list[Block]:
+    if result(fit, "labels_") is None:
+        return []
+    if result(fit, "membership_") is None:
+        return ["This fit gives one clustering and no probabilities for its rows."]
+    table = tables.uncertain_rows(fit).rename(columns={"its_probability": "its probability"})
+    if table.empty:
+        return [f"None: every row is in its cluster with probability {tables.SURE} or more."]
+    words = f"Probability under {tables.SURE}: {len(table)} of the {len(fit.row_names_)} rows."
+    return [words, _with_contamination_named(table[:most]), *_rest(table, most, "row")]
+
+
+def _variables(fit: Any, most: int) -> list[Block]:
+    table, noun = tables.ranked_variables(fit), "factor" if selects_factors(fit) else "variable"
+    if table.empty:
+        return []
+    if "inclusion_probability" in table:
+        n_selected = (table["inclusion_probability"] > 0.5).sum()
+        words = f"Inclusion probability above 0.5: {n_selected} of {counted(len(table), noun)}."
+    else:
+        n_selected = (table["log_bayes_factor"] > 0).sum()
+        words = f"Log Bayes factor above 0: {n_selected} of {counted(len(table), noun)}."
+    scores = ["variable", *(heading for heading in tables.SCORES if heading in table)]
+    if table.shape[1] > len(scores) + _MOST_PROFILES:
+        table = table[scores]
+    table = table.rename(columns=lambda heading: heading.replace("_", " ").replace("bay", "Bay"))
+    return [words, table[:most].rename(columns={"variable": noun}), *_rest(table, most, noun)]
+
+
+def _markers(fit: Any, most: int) -> list[Block]:
+    markers = result(fit, "markers_")
+    if markers is None or markers.empty:
+        return []
+    markers = markers.reset_index(drop=not any(markers.index.names))
+    each = max(3, most // markers["cluster"].nunique())
+    shown = markers.groupby("cluster", sort=False).head(each)
+    return [shown, *_rest(markers, len(shown), "marker")]
+
+
+def _estimates(fit: Any, most: int) -> list[Block]:
+    found = {words: result(fit, name) for name, words in _FIGURES.items()}
+    found |= result(fit, "hyperparameters_") or {}
+    numbers = {name: value for name, value in found.items() if np.isscalar(value)}
+    cells = [formatted(value) for value in numbers.values()]
+    return [pd.DataFrame({"quantity": list(numbers), "value": cells})] if numbers else []
+
+
+def _search(fit: Any, most: int) -> list[Block]:
+    search = result(fit, "bic_table_")
+    if search is None or len(search) < 2:
+        return []
+    best = search.filter(_COMPARED)[: most // 2]
+    return ["Best first.", best, *_rest(search, len(best), "model")]
+
+
+def _draws(fit: Any, most: int) -> list[Block]:
+    traces = {name: at for name, at in draws_of(fit, "posterior").items() if at.ndim == 2}
+    if not traces:
+        return []
+    n_chains, n_draws = next(iter(traces.values())).shape
+    words = f"{counted(n_chains, 'chain')} of {counted(n_draws, 'draw')} after warm-up."
+    # ArviZ divides by the zero variance of a trace that never moved.
+    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+        table = import_arviz().summary(result(fit, "idata_"), list(traces), round_to="none")
+    table = table.drop(columns=["mcse_mean", "mcse_sd"]).astype(float)
+    judged = (result(fit, "diagnostics_") or {}).get("traces", {})
+    if still := [name for name in traces if "constant" in judged.get(name, {}).get("state", "")]:
+        table.loc[still, ["ess_bulk", "ess_tail", "r_hat"]] = np.nan
+        words += " A dash marks a quantity that all but never changed, alike in every chain."
+    return [words, table.rename_axis("quantity").reset_index()]
+
+
+def _tempering(fit: Any, most: int) -> list[Block]:
+    if not (tempering := result(fit, "tempering_")):
+        return []
+    ladder, rates = tempering["inverse_temperatures"], tempering["swap_rates"]
+    trips = int(np.sum(tempering["round_trips"]))
+    words = (
+        f"{len(ladder)} temperatures; swaps accepted {np.min(rates):.0%} to {np.max(rates):.0%} of "
+        f"the time; {counted(trips, 'round trip')} between the coldest and the hottest."
+    )
+    return [words if trips else f"{words} Without any, tempering has not helped the chains."]
+
+
+def _settings(fit: Any, most: int) -> list[Block]:
+    def call(estimator: Any) -> str:
+        arguments = estimator.get_params(deep=False).items()
+        given = (f"{name}={printable(repr(value))}" for name, value in arguments)
+        return f"{type(estimator).__name__}({', '.join(given)})"
+
+    chosen = getattr(fit, "model_", None)
+    versions = [f"jaxclust {jaxclust.__version__}", f"Python {platform.python_version()}"]
+    versions += [f"{library} {version(library)}" for library in _LIBRARIES]
+    calls = [call(fit)] if chosen is None else [call(fit), f"It chose {call(chosen)}"]
+    return [*calls, f"Summarised with {', '.join(versions)}."]
+
+
+def _few(names: np.ndarray) -> str:
+    """As many names as fit in a cell."""
+    shown = [printable(name, 24) for name in names[:12]]
+    while len(", ".join(shown)) > 48:
+        shown.pop()
+    return ", ".join(shown) + (", ..." if len(shown) < len(names) else "")
+
+
+def _rest(table: pd.DataFrame, n_shown: int, noun: str) -> list[Block]:
+    n_left = len(table) - n_shown
+    return [f"And {counted(n_left, f'more {noun}')}."] if n_left > 0 else []
+
+
+def _with_contamination_named(table: pd.DataFrame) -> pd.DataFrame:
+    headings = table.columns.intersection(["cluster", "alternative"])
+    words = {CONTAMINATION: cluster_name(CONTAMINATION)}
+    return table.assign(**{at: table[at].map(lambda k: words.get(k, k)) for at in headings})

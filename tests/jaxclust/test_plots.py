@@ -1,0 +1,95 @@
+import io
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from sklearn.exceptions import NotFittedError
+
+from jaxclust import plots
+from jaxclust._posterior.idata import to_idata
+from tests.jaxclust.made_up_fit import MadeUp, bare_fit, full_fit, made_up_table
+
+pytestmark = pytest.mark.filterwarnings("ignore:Glyph")
+
+
+@pytest.fixture
+def fit():
+    return full_fit()
+
+
+@pytest.fixture
+def ax():
+    return Figure().subplots()
+
+
+def names(ticks):
+    return [tick.get_text() for tick in ticks]
+
+
+@pytest.mark.parametrize("name", plots.__all__)
+def test_each_plot_renders_awkward_names_on_the_axes_given(name, fit, ax):
+    data = [made_up_table()] if name == "heat_map" else []
+    assert getattr(plots, name)(fit, *data, ax=ax) is ax
+    assert ax.has_data()
+    ax.figure.savefig(io.BytesIO(), format="svg")
+
+
+@pytest.mark.parametrize("name", sorted(set(plots.__all__) - {"heat_map"}))
+def test_a_missing_result_is_named(name, ax):
+    with pytest.raises(ValueError, match=r"This MadeUp has no \w+_"):
+        getattr(plots, name)(bare_fit(), ax=ax)
+    with pytest.raises(NotFittedError):
+        getattr(plots, name)(MadeUp(), ax=ax)
+
+
+def test_similarity_is_ordered_into_blocks(fit, ax):
+    image = plots.similarity(fit, ax=ax).images[0].get_array()
+    ordered = np.sort(fit.labels_)
+    np.testing.assert_array_equal(image > 0.5, ordered[:, None] == ordered)
+
+
+def test_similarity_of_many_rows_needs_no_whole_matrix_and_keeps_small_clusters(ax):
+    fit = bare_fit()
+    fit.labels_, fit.row_names_ = np.repeat([0, 1, 2], [99_990, 1, 9]), np.arange(100_000)
+    fit.idata_ = to_idata({"partitions": {"labels": np.tile(fit.labels_, (1, 3, 1))}})
+    image = plots.similarity(fit, ax=ax).images[0].get_array()
+    assert len(image) < 510 and len(np.unique(image, axis=0)) == 3
+
+
+def test_heat_map_shows_the_selected_variables_by_cluster(fit, ax):
+    image = plots.heat_map(fit, made_up_table(), ax=ax).images[0].get_array()
+    assert image.argmax(axis=0).tolist() == np.sort(fit.labels_).tolist()
+    assert names(ax.get_yticklabels())[::2] == [r"\$\broken{\$", "f"]
+
+
+def test_heat_map_chooses_variables_itself_if_the_fit_does_not(ax):
+    image = plots.heat_map(bare_fit(), made_up_table(), n_variables=3, ax=ax).images[0].get_array()
+    assert image.argmax(axis=0).tolist() == np.sort(bare_fit().labels_).tolist()
+
+
+def test_another_table_is_refused(fit, ax):
+    with pytest.raises(ValueError, match="24 rows x 8 columns"):
+        plots.heat_map(fit, made_up_table().T, ax=ax)
+    with pytest.raises(ValueError, match="same order"):
+        plots.heat_map(fit, made_up_table()[::-1], ax=ax)
+
+
+def test_profiles_from_the_data_are_the_clusters_means(fit, ax):
+    lines = plots.profiles(bare_fit(), made_up_table(), ax=ax).lines
+    np.testing.assert_allclose([line.get_ydata() for line in lines], fit.means_)
+
+
+def test_factors_defaults_to_the_pair_that_separates(fit, ax):
+    plots.factors(fit, ax=ax)
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("factor 2", "factor 4")
+    with pytest.raises(ValueError, match="from 0 to 3"):
+        plots.factors(fit, pair=(0, 4), ax=ax)
+
+
+def test_dendrogram_ranks_the_bayes_factors(fit, ax):
+    bars = plots.dendrogram(fit, n_variables=3, ax=ax).figure.axes[1].patches
+    assert [bar.get_width() for bar in bars] == [9, 7, 5]
+
+
+def test_bic_leaves_out_collapsed_models(fit, ax):
+    assert [list(line.get_ydata()) for line in plots.bic(fit, ax=ax).lines] == [[-30, -10], [-40]]
