@@ -1,0 +1,148 @@
+"""Save a fit to one netCDF file and load it again. docs/saving.md gives the format."""
+
+import functools
+import json
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+import xarray as xr
+from sklearn.utils.validation import check_is_fitted
+
+import jaxclust
+from jaxclust._posterior.idata import as_datatree
+from jaxclust._storage.atomic import atomic_write
+from jaxclust._storage.manifest import Encoder, decode
+from jaxclust._storage.records import is_estimator
+
+FORMAT_VERSION = 1
+
+_GROUP = "jaxclust"
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_CHECKED_AND_PACKED = {"zlib": True, "complevel": 1, "shuffle": True, "fletcher32": True}
+_NOT_NETCDF_TEXT = re.compile("[\0\ud800-\udfff]")
+
+
+def save(fit: Any, path: str | os.PathLike[str]) -> None:
+    """Write a fitted estimator to ``path``, replacing any file there in one step."""
+    name = type(fit).__name__
+    if not is_estimator(fit):
+        raise TypeError(f"Only jaxclust's own estimators can be saved, not a {name}; pickle it.")
+    check_is_fitted(fit)
+    draws = getattr(fit, "idata_", None)
+    groups = {} if draws is None else _draw_groups(as_datatree(draws))
+    arrays = _Arrays(groups)
+    manifest = json.dumps(Encoder(arrays.place_of).encode(fit, name), allow_nan=False)
+    arrays.add("manifest", np.frombuffer(manifest.encode("ascii"), dtype=np.uint8))
+    groups[f"/{_GROUP}"] = xr.Dataset(arrays.variables)
+    encoding = {
+        group: {key: _CHECKED_AND_PACKED for key in data.data_vars if _is_block(data[key].values)}
+        for group, data in groups.items()
+    }
+    tree = xr.DataTree.from_dict(groups)
+    tree.attrs = {
+        "jaxclust_format": FORMAT_VERSION,
+        "jaxclust_version": jaxclust.__version__,
+        "estimator": name,
+    }
+    with atomic_write(path) as temporary:
+        tree.to_netcdf(temporary, engine="h5netcdf", encoding=encoding)
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read a fit that ``save`` wrote.
+
+    Parameters
+    ----------
+    path : str or path
+        The netCDF file. It holds only data: loading runs no code from it.
+
+    Returns
+    -------
+    estimator
+        Fitted, and ready to predict and report, with ``idata_`` in the installed ArviZ's form.
+
+    Raises
+    ------
+    ValueError
+        If the file is not a saved fit, is damaged or cut short, or has a newer format.
+    """
+    location = Path(path).expanduser()
+    foreign = f"{path} is not a fit saved by jaxclust"
+    damaged = f"{path} is damaged or cut short, so the fit cannot be loaded"
+    with location.open("rb") as stream:
+        if not _HDF5_SIGNATURE.startswith(stream.read(len(_HDF5_SIGNATURE))):
+            raise ValueError(f"{foreign}: it is not a netCDF-4 file.")
+        try:
+            with h5py.File(stream) as file:
+                version = np.ravel(file.attrs.get("jaxclust_format", 0))[0]
+                is_newer, writer = version > FORMAT_VERSION, file.attrs.get("jaxclust_version")
+                fit = _read_fit(file) if version == FORMAT_VERSION else None
+        except (MemoryError, ImportError):
+            raise
+        except Exception as error:  # Damage can surface as almost any error, in any library.
+            raise ValueError(f"{damaged} ({type(error).__name__}: {error}).") from error
+    if is_newer:
+        raise ValueError(
+            f"{path} was saved by jaxclust {writer} in format {version}, but this is jaxclust "
+            f"{jaxclust.__version__}, which reads format {FORMAT_VERSION}. Upgrade jaxclust."
+        )
+    if not is_estimator(fit):
+        raise ValueError(f"{foreign}: it is a netCDF or HDF5 file with other contents.")
+    return fit
+
+
+def _read_fit(file: h5py.File) -> Any:
+    array_at = functools.cache(lambda place: file[place][...])
+    return decode(json.loads(array_at(f"/{_GROUP}/manifest").tobytes()), array_at)
+
+
+class _Arrays:
+    """Gives each array one place in the file, however many attributes share it."""
+
+    def __init__(self, draw_groups: dict[str, xr.Dataset]) -> None:
+        self.variables: dict[str, xr.Variable] = {}
+        self._places = {
+            id(variable.data): f"{group}/{name}"
+            for group, data in draw_groups.items()
+            for name, variable in data.data_vars.items()
+        }
+
+    def add(self, name: str, array: np.ndarray) -> str:
+        self.variables[name] = xr.Variable([f"{name}_{axis}" for axis in range(array.ndim)], array)
+        return f"/{_GROUP}/{name}"
+
+    def place_of(self, array: np.ndarray) -> str:
+        if id(array) not in self._places:
+            self._places[id(array)] = self.add(f"array{len(self.variables)}", array)
+        return self._places[id(array)]
+
+
+def _is_block(array: np.ndarray) -> bool:
+    return array.dtype.kind in "biuf" and array.ndim > 0 and array.size > 0
+
+
+def _draw_groups(draws: xr.DataTree) -> dict[str, xr.Dataset]:
+    """The draws as ArviZ reads them. Names become plain text here; the manifest has them exact."""
+    groups = {}
+    for group, node in draws.children.items():
+        data = node.to_dataset().drop_encoding()
+        texts = {
+            name: (variable.dims, np.frompyfunc(_netcdf_text, 1, 1)(variable.values))
+            for name, variable in data.variables.items()
+            if variable.dtype.kind in "UO"
+        }
+        data = data.assign(texts).set_coords(list(data.coords))
+        data.attrs = {
+            key: value if type(value) in (int, float) else _netcdf_text(value)
+            for key, value in data.attrs.items()
+        }
+        groups[f"/{group}"] = data
+    return groups
+
+
+def _netcdf_text(value: Any) -> str:
+    return _NOT_NETCDF_TEXT.sub("\N{REPLACEMENT CHARACTER}", str(value))
