@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, Self
 
 import jax
@@ -63,12 +64,15 @@ class Estimator(BaseEstimator):
         check_is_fitted(self)
         return summarise(self)
 
-    def report(self, path: str | os.PathLike[str]) -> Any:
-        """Write the results and their plots to ``path``, as one self-contained HTML page."""
+    def report(self, path: str | os.PathLike[str], X: Any = None) -> Path:
+        """Write the results and their plots to ``path``, as one self-contained HTML page.
+
+        ``X``, the fitted table, adds a heat map of the data.
+        """
         from jaxclust._report.page import write_report
 
         check_is_fitted(self)
-        return write_report(self, path)
+        return write_report(self, path, X)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit to one netCDF file, which ``jaxclust.load`` and ArviZ open."""

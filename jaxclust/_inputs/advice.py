@@ -3,8 +3,11 @@
 import re
 
 import numpy as np
+import pandas as pd
 
 from jaxclust._inputs.table import Table, Values
+
+Names = np.ndarray | pd.Index
 
 _GENE_ID = re.compile(
     r"ENS[A-Z]*[GT]\d{6,}|[NX][MR]_\d+|ILMN_\d+|A_\d+_P\d+|cg\d{8}|AT\dG\d{5}|FBgn\d+|WBGene\d+"
@@ -18,12 +21,17 @@ _MANY_COLUMNS = 50
 _SAMPLED = 500
 
 
+def rows_are_genes(row_names: Names, column_names: Names) -> bool | None:
+    """True or False if the names show genes one way and samples the other, else None."""
+    if _mostly(_SAMPLE_ID, row_names) or _mostly(_GENE_ID, column_names):
+        return False
+    return (_mostly(_GENE_ID, row_names) or _mostly(_SAMPLE_ID, column_names)) or None
+
+
 def looks_transposed(table: Table) -> bool:
     """Whether the rows seem to be genes and the columns samples, by their names or their number."""
-    if _mostly(_SAMPLE_ID, table.row_names) or _mostly(_GENE_ID, table.column_names):
-        return False
-    if _mostly(_GENE_ID, table.row_names) or _mostly(_SAMPLE_ID, table.column_names):
-        return True
+    if (by_names := rows_are_genes(table.row_names, table.column_names)) is not None:
+        return by_names
     n_rows, n_columns = len(table.row_names), len(table.column_names)
     if n_rows not in _GENOME_SIZES or n_rows < 10 * n_columns:
         return False
@@ -41,12 +49,10 @@ def wants_logarithm(values: Values) -> bool:
     low, median, high = np.quantile(cells, [0.01, 0.5, 0.99], method="lower")
     if high <= 6 * max(median, median - low, 0):
         return False
-    if sample.shape[1] >= _MANY_COLUMNS and np.mean(cells > high / 4) < 0.2:
-        low, median, high = np.nanquantile(sample, [0.05, 0.5, 0.95], axis=0)
-        return bool(np.mean(high - median > median - low) > 0.6)
-    # A few columns in different units look skewed when pooled, so each must be so itself.
+    # Columns in different units look skewed when pooled, so most must be so themselves.
     low, median, high = np.nanquantile(sample, [0.05, 0.5, 0.95], axis=0)
-    return bool(np.mean(high - median > 3 * (median - low)) > 0.5)
+    skew = 1 if sample.shape[1] >= _MANY_COLUMNS else 3
+    return bool(np.mean(high - median > skew * (median - low)) > 0.6)
 
 
 def _columns_agree(values: Values) -> bool:
@@ -55,9 +61,9 @@ def _columns_agree(values: Values) -> bool:
     return sample.size > 0 and bool(sample.var(axis=1).mean() < 0.2 * sample.var())
 
 
-def _mostly(pattern: re.Pattern[str], names: np.ndarray) -> bool:
+def _mostly(pattern: re.Pattern[str], names: Names) -> bool:
     return bool(np.mean([bool(pattern.match(str(name))) for name in _spaced(names)]) > 0.5)
 
 
-def _spaced(array: np.ndarray) -> np.ndarray:
-    return array[:: 1 + len(array) // _SAMPLED]
+def _spaced(array: Names) -> np.ndarray:
+    return np.asarray(array[:: 1 + len(array) // _SAMPLED])

@@ -2,7 +2,8 @@
 
 import io
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Literal
 
@@ -15,7 +16,14 @@ from jaxclust._inputs.files.grid import Grid, Reading
 from jaxclust._inputs.files.header import header_and_body
 from jaxclust._inputs.files.layout import read_plain
 from jaxclust._inputs.files.options import Options
-from jaxclust._inputs.files.records import DELIMITER_NAMES, Record, find_delimiter, split_records
+from jaxclust._inputs.files.records import (
+    DELIMITER_NAMES,
+    Record,
+    find_delimiter,
+    padded,
+    split_records,
+    usual_width,
+)
 from jaxclust._inputs.messages import listed, quoted
 
 
@@ -74,12 +82,23 @@ def read_table(
 
 def read_file(path: str | os.PathLike[str], options: Options) -> Reading:
     """The values with their annotations and the name of their format."""
-    with Path(path).expanduser().open("rb") as stream:
-        try:
-            reading = _read_binary(stream, options) if stream.seekable() else None
-            return reading or _read_bytes(unpacked(stream), options)
-        except ValueError as error:
-            raise ValueError(f"Cannot read {os.fspath(path)}: {error}") from error
+    with _opened(path) as stream:
+        reading = _read_binary(stream, options) if stream.seekable() else None
+        if reading is not None:
+            return reading
+        data = unpacked(stream)
+        return _read_binary(io.BytesIO(data), options) or _read_records(data, options)
+
+
+def read_sample_sheet(path: str | os.PathLike[str]) -> pd.DataFrame:
+    """A table of text: a header, then one line a sample with its id first."""
+    with _opened(path) as stream:
+        records = _records(unpacked(stream), Options())[0]
+        cells = pd.DataFrame(padded(records, usual_width(records))).map(str.strip)
+        sheet = cells[1:].set_index(0).set_axis(cells.iloc[0, 1:], axis=1).astype("str")
+        if not sheet.index.is_unique:
+            raise ValueError(f"ids repeat: {listed(sheet.index[sheet.index.duplicated()].values)}.")
+    return sheet.mask(sheet == "NA", "")
 
 
 def find_annotation(name: str, *tables: pd.DataFrame) -> pd.Series:
@@ -92,42 +111,46 @@ def find_annotation(name: str, *tables: pd.DataFrame) -> pd.Series:
     raise ValueError(f"The file has no column or row called {quoted(name)}{others}.")
 
 
+@contextmanager
+def _opened(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
+    with Path(path).expanduser().open("rb") as stream:
+        try:
+            yield stream
+        except ValueError as error:
+            raise ValueError(f"Cannot read {os.fspath(path)}: {error}") from error
+
+
 def _read_binary(stream: IO[bytes], options: Options) -> Reading | None:
     opening = stream.read(len(binary.HDF5_MARK))
     stream.seek(0)
     if opening == binary.HDF5_MARK:
         return binary.read_h5ad(stream)
-    # PAR1 is also a gene, but no heading goes on with a control character.
-    if (
-        opening.startswith(binary.PARQUET_MARK)
-        and opening[4:5] not in b"\t\r\n"
-        and opening[4] < 32
-    ):
+    if opening.startswith(binary.PARQUET_MARK):
         return binary.read_parquet(stream, options)
     return None
 
 
-def _read_bytes(data: bytes, options: Options) -> Reading:
-    if reading := _read_binary(io.BytesIO(data), options):
-        return reading
-    if data.startswith(ZIP_MARK):
-        return _read_records(binary.workbook_records(data, options.sheet), options, "", "xlsx")
-    text = decoded(data, options.encoding)
-    if text[:100].lstrip().lower().startswith(("<!doctype", "<html", "<?xml")):
-        raise ValueError("this is a web page, not a table. Did the download fail?")
-    if text.startswith("%%MatrixMarket"):
-        raise ValueError("this is a Matrix Market file. Read it with scipy.io.mmread.")
-    delimiter = options.delimiter or find_delimiter(text)
-    format = f"{DELIMITER_NAMES.get(delimiter, delimiter)}-separated text"
-    return _read_records(split_records(text, delimiter), options, delimiter, format)
-
-
-def _read_records(records: list[Record], options: Options, delimiter: str, format: str) -> Reading:
-    if not records:
-        raise ValueError("the file is empty.")
+def _read_records(data: bytes, options: Options) -> Reading:
+    records, delimiter = _records(data, options)
     if reading := read_expression(records, options, delimiter):
         return reading
-    headings, body = header_and_body(records, options.header)
-    return read_plain(
-        Grid.from_records(headings, body, options.decimal, delimiter), options, format
-    )
+    grid = Grid.from_records(*header_and_body(records, options.header), options.decimal, delimiter)
+    format = f"{DELIMITER_NAMES.get(delimiter, delimiter)}-separated text" if delimiter else "xlsx"
+    return read_plain(grid, options, format)
+
+
+def _records(data: bytes, options: Options) -> tuple[list[Record], str]:
+    """The records and their delimiter, which is empty for a workbook."""
+    if data.startswith(ZIP_MARK):
+        records, delimiter = binary.workbook_records(data, options.sheet), ""
+    else:
+        text = decoded(data, options.encoding)
+        if text[:100].lstrip().lower().startswith(("<!doctype", "<html", "<?xml")):
+            raise ValueError("this is a web page, not a table. Did the download fail?")
+        if text.startswith("%%MatrixMarket"):
+            raise ValueError("this is a Matrix Market file. Read it with scipy.io.mmread.")
+        delimiter = options.delimiter or find_delimiter(text)
+        records = split_records(text, delimiter)
+    if not records:
+        raise ValueError("the file is empty.")
+    return records, delimiter

@@ -61,6 +61,8 @@ SAME_TABLE = {
     "thousands": CLEAN.replace("1200.5", '"1,200.5"'),
     "European thousands": EUROPEAN.replace("1200", "1.200"),
     "minus sign": CLEAN.replace("-2", "\u22122"),
+    "NUL": CLEAN.replace("ller 2", "ller 2\0"),
+    "ids last": EXPECTED.assign(plant=EXPECTED.index).to_csv(index=False),
     "CRLF": CLEAN.replace("\n", "\r\n"),
     "CR": CLEAN.replace("\n", "\r"),
     "short header": CLEAN.removeprefix("id,"),
@@ -98,6 +100,8 @@ def test_every_spelling_gives_the_same_table_silently(read, name):
     [
         (CLEAN.encode("cp1252"), "cp1252.*größe"),
         (CLEAN.encode("mac_roman"), "mac_roman"),
+        (CLEAN.encode().replace("ü".encode(), b"\xfc") + "\u00a0".encode(), "but for 1 byte"),
+        (CLEAN.replace("c\n", "c\n,mm,,\n"), "1 row"),
         (CLEAN + "\nSource: our lab\n", "footnote"),
         (CLEAN + "Total,9.125,6.25,1203.5\n", "1 row.*Total"),
         (CLEAN.replace("c\n", "c\nunit,mm,g,g\n"), "1 row.*unit"),

@@ -18,7 +18,8 @@ from jaxclust._inputs.files.records import Record
 from jaxclust._inputs.memory import require_memory
 from jaxclust._inputs.messages import listed, quoted, warn
 
-PARQUET_MARK = b"PAR1"
+# PAR1 alone is also a gene; the byte after it opens the first page's header.
+PARQUET_MARK = b"PAR1\x15"
 HDF5_MARK = b"\x89HDF\r\n\x1a\n"
 
 

@@ -15,7 +15,7 @@ from typing import IO, Any
 import charset_normalizer
 
 from jaxclust._inputs.memory import require_memory
-from jaxclust._inputs.messages import listed, quoted, warn
+from jaxclust._inputs.messages import counted, listed, quoted, warn
 
 ZIP_MARK = b"PK\x03\x04"
 _UNPACKERS: dict[bytes, Callable[[Any], Any]] = {
@@ -36,6 +36,7 @@ _OTHER_CODE_PAGES = ["cp1250", "cp1251", "cp1253", "cp932", "gb18030", "big5", "
 _USUAL_SIGNS = "\u00b5\u00b0\u00b1\u00d7\u00ae\u00b2\u00b3\u00a3\u20ac\u00a0"
 _USUAL_PUNCTUATION = "\u2013\u2014\u2018\u2019\u201c\u201d"
 _USUAL_LETTERS = "àáâãäåæçèéêëíîïñóôõöøúûüßÄÅÉÖØÜ"
+_STRAY_BYTE = re.compile("[\udc80-\udcff]")
 _BLOCK_BYTES = 2**26
 # A cell of eight characters becomes a Python string, and then a number.
 _MEMORY_PER_BYTE = 12
@@ -66,7 +67,8 @@ def decoded(data: bytes, encoding: str | None) -> str:
         if encoding:
             raise ValueError(f"byte {error.start} is not valid {encoding} text.") from None
         text = _from_code_page(data)
-    return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    text = text.replace("\ufeff", "").replace("\0", "").rstrip("\x1a")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _read_all(stream: IO[bytes]) -> bytes:
@@ -108,12 +110,20 @@ def _refuse_binary(data: bytes) -> None:
         raise ValueError("this is an old (.xls) or encrypted workbook. Save it as xlsx or CSV.")
     if data.startswith((b"X\n\0", b"RDX")):
         raise ValueError("this is an R data file. Write the table from R with write.csv.")
-    if b"\0" in data or data.startswith(b"%PDF"):
+    if re.search(rb"\0\0\0|[\x01-\x06]", data[:4096]) or data.startswith(b"%PDF"):
         raise ValueError("this is binary data, not text, xlsx, Parquet or h5ad.")
 
 
 def _from_code_page(data: bytes) -> str:
     """Only names can depend on the guess, never numbers, so it warns and goes on."""
+    mixed = data.decode("utf-8", "surrogateescape")
+    n_valid = len(re.findall("[^\0-\x7f\udc80-\udcff]", mixed))
+    if n_valid > 2 * len(strays := _STRAY_BYTE.findall(mixed)):
+        warn(f"The file is UTF-8 but for {counted(len(strays), 'byte')}, read as cp1252.")
+        return _STRAY_BYTE.sub(
+            lambda stray: stray[0].encode("utf-8", "surrogateescape").decode("cp1252", "replace"),
+            mixed,
+        )
     words = [word for word in re.split(rb'[\t\r\n,;"]+', data) if not word.isascii()]
     sample = b" ".join(dict.fromkeys(words))
     encoding = _code_page(sample)

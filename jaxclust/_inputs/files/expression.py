@@ -9,7 +9,7 @@ import pandas as pd
 from jaxclust._inputs.files.grid import Grid, Reading
 from jaxclust._inputs.files.layout import named
 from jaxclust._inputs.files.options import Options
-from jaxclust._inputs.files.records import Record, padded
+from jaxclust._inputs.files.records import Record, padded, usual_width
 from jaxclust._inputs.messages import quoted
 
 _FEATURE_COUNTS = ["Geneid", "Chr", "Start", "End", "Strand", "Length"]
@@ -60,7 +60,9 @@ def _gct(records: list[Record], options: Options, delimiter: str) -> Reading:
     if len(sizes) not in (2, 4) or not all(size.isdecimal() for size in sizes):
         raise ValueError("a GCT file needs its numbers of rows and columns, then a header.")
     n_rows, n_columns, beside, above = [*map(int, sizes), int(version == "1.2"), 0][:4]
-    grid = _grid(records[2:], options, delimiter)
+    width = usual_width(records[2:])
+    header = next((n for n in range(2, len(records)) if records[n].extent == width), 2)
+    grid = _grid(records[header:], options, delimiter)
     found = (len(grid.cells) - above, len(grid.headings) - 1 - beside)
     if found != (n_rows, n_columns):
         raise ValueError(

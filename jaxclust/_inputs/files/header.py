@@ -144,5 +144,6 @@ def _is_footnote(last: Record, previous: Record, width: int) -> bool:
     """A line of prose or one set apart, as against a row that is empty or was cut short."""
     apart = last.line > previous.line + 1 and last.line - previous.line < 10
     if last.extent == 1:
-        return apart or last.is_comment or len(last.fields[0].split()) > 2
+        text = last.fields[0]
+        return apart or last.is_comment or len(text.split()) > 2 or not _has(r"\w", text)
     return len(last.fields) != width and (apart or not kinds_of(padded([last], width))[0].any())

@@ -81,7 +81,8 @@ def _annotation_rows(grid: Grid, ids: list[str], data: Columns) -> Rows:
     """Text under the numbers, labels just below the header, totals and HTSeq's tallies."""
     numbers = grid.numbers[:, data]
     words = grid.is_text[:, data].sum(axis=1)
-    rows = (words > 1) & np.isnan(numbers).all(axis=1)
+    # One word in an otherwise empty row is a slip, unless the row has no id, as one of units.
+    rows = (words > np.array([bool(name) for name in ids])) & np.isnan(numbers).all(axis=1)
     for row, name in enumerate(ids):
         is_label = vocabulary.names_labels(name) and _are_whole(numbers[row])
         if not (is_label or rows[row]):
@@ -116,7 +117,9 @@ def _id_column(grid: Grid, options: Options, annotations: Columns, asked: Column
             )
             return 0
     for column in np.flatnonzero(annotations & ~asked):
-        if vocabulary.names_ids(grid.headings[column]) and grid.ids(column).is_unique:
+        heading = grid.headings[column]
+        is_free_text = grid.is_text[:, column].any() and not vocabulary.names_labels(heading)
+        if (is_free_text or vocabulary.names_ids(heading)) and grid.ids(column).is_unique:
             return int(column)
     return None
 

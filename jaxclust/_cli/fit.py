@@ -1,0 +1,124 @@
+"""`jaxclust fit`: check all that can be checked, fit, write the files, then print."""
+
+import inspect
+import itertools
+import os
+import sys
+import tempfile
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from sklearn.metrics import adjusted_rand_score
+
+import jaxclust
+from jaxclust._cli.cache import enable_compilation_cache
+from jaxclust._cli.data import load_data
+from jaxclust._inputs.messages import quoted, warn
+from jaxclust._report import tables
+from jaxclust._report.results import cluster_name, printable
+from jaxclust._report.sections import Section
+
+_RESULTS = ("labels.csv", "variables.csv", "fit.nc", "report.html")
+_ARGUMENTS = {
+    "clusters": "n_clusters",
+    "chains": "n_chains",
+    "warmup": "n_warmup",
+    "draws": "n_draws",
+    "checkpoint": "checkpoint",
+}
+_MOST_CLASSES = 30
+
+
+def run(options: Namespace) -> None:
+    say = (lambda text: None) if options.quiet else _say
+    if options.sample_sheet and not (options.label or options.replicates):
+        raise ValueError("--sample-sheet needs --label or --replicates, to name its column.")
+    if options.example and options.drop:
+        raise ValueError("--drop needs a FILE, not --example.")
+    folder = options.out.expanduser() if options.out else _new_folder(options)
+    _check_folder(folder, [options.file, options.sample_sheet, options.checkpoint])
+    enable_compilation_cache()
+    estimator = _estimator(options)
+    data = load_data(options, say)
+
+    groups = {} if data.replicates is None else {"groups": data.replicates.to_numpy()}
+    fit = estimator.fit(data.table, **groups)
+
+    labels, variables, saved, report = (folder / name for name in _RESULTS)
+    tables.write_csv(tables.labels_table(fit), labels)
+    tables.write_csv(tables.variables_table(fit), variables)
+    fit.save(saved)
+    fit.report(report, data.table)
+    say(f"\n{fit.summary()}\n")
+    if data.classes is not None:
+        say(f"{_comparison(fit.labels_, data.classes).as_text()}\n")
+    say(f"Wrote {', '.join(_RESULTS[:-1])} and {_RESULTS[-1]} to {folder}")
+
+
+def _say(text: str) -> None:
+    try:
+        print(text, flush=True)
+    except BrokenPipeError:  # As after `| head`, which is no reason to lose the fit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def _new_folder(options: Namespace) -> Path:
+    stem = options.example or options.file.name.lstrip(".").partition(".")[0]
+    endings = itertools.chain([""], (f"-{number}" for number in itertools.count(2)))
+    folders = (Path(f"{stem}-clusters{ending}") for ending in endings)
+    return next(folder for folder in folders if not os.path.lexists(folder))
+
+
+def _check_folder(folder: Path, inputs: list[Path | None]) -> None:
+    """Find out now, not after a long fit, and leave nothing behind."""
+    nearest = next(path for path in (folder, *folder.parents) if os.path.lexists(path))
+    if not nearest.is_dir():
+        raise ValueError(f"Cannot write to {folder}: {nearest} is not a folder.")
+    try:
+        tempfile.TemporaryFile(dir=nearest).close()
+    except OSError as error:
+        raise ValueError(f"Cannot write to {folder}: {error.strerror}.") from error
+    given = {path.expanduser().resolve() for path in inputs if path}
+    for result in (folder / name for name in _RESULTS):
+        if result.is_dir() or result.resolve() in given:
+            what = "a folder" if result.is_dir() else "an input"
+            raise ValueError(f"The results would replace {result}, {what}. Give another --out.")
+
+
+def _estimator(options: Namespace) -> Any:
+    name = options.model or ("SpikeSlabClustering" if options.replicates else "AutoClustering")
+    estimator = getattr(jaxclust, name)(random_state=options.seed)
+    if options.replicates and "groups" not in inspect.signature(estimator.fit).parameters:
+        raise ValueError(f"{name} has no model of replicates. Use --model spike-slab.")
+    given = {argument: getattr(options, option) for option, argument in _ARGUMENTS.items()}
+    arguments = {argument: value for argument, value in given.items() if value is not None}
+    if "checkpoint" in arguments:
+        arguments["checkpoint"] = os.fspath(options.checkpoint)
+    samples = bool(arguments.keys() - {"n_clusters"})
+    if options.quiet:
+        arguments["progress"] = False
+    arguments |= options.set
+    allowed = estimator.get_params(deep=False)
+    for argument in arguments.keys() - allowed.keys():
+        raise ValueError(f"{name} has no argument {quoted(argument)}, only {', '.join(allowed)}.")
+    estimator.set_params(**arguments)._check_arguments()
+    if samples and getattr(estimator, "method", None) in ("em", "tree"):
+        warn(f"{name} uses the options for sampling only with --set method=mcmc.")
+    return estimator
+
+
+def _comparison(labels: Any, classes: pd.Series) -> Section:
+    """The rows whose class is known, counted by class and cluster."""
+    known = (classes != "").to_numpy()
+    title = f"Clusters against {printable(classes.name)}"
+    if not known.any():
+        return Section(title, ["No row has a class."])
+    labels, names = labels[known], classes.to_numpy()[known]
+    words = f"Adjusted Rand index (ARI): {adjusted_rand_score(names, labels):.2f}"
+    words += "" if known.all() else f", over the {known.sum()} rows that have a class"
+    if max(len(set(names)), len(set(labels))) > _MOST_CLASSES:
+        return Section(title, [words])
+    counts = pd.crosstab(names, labels).rename(columns=cluster_name)
+    return Section(title, [counts.rename_axis("class").reset_index(), words])
