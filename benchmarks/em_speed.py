@@ -89,7 +89,7 @@ def ours(n_rows: int, n_columns: int, n_clusters: int) -> dict[str, float]:
 
         def run(steps: int) -> None:
             [fit] = problem.climb([start], "UUU", n_clusters, steps, tolerance=-1.0)
-            assert fit.n_steps == steps
+            assert fit.n_steps + 1 == steps
 
         return _measure(run, _n_iterations(n_rows, n_columns))
 

@@ -50,6 +50,10 @@ class Block(Protocol):
     """Some rows. A stack of blocks has the same type, with one more leading axis."""
 
     @property
+    def values(self) -> Float[Array, "columns rows"]:
+        """NaN marks a missing cell."""
+
+    @property
     def weights(self) -> Float[Array, " rows"]:
         """How often each row counts; zero for padding."""
 

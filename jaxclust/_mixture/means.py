@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
-from scipy.linalg import qr
 from scipy.optimize import linear_sum_assignment
 
 from jaxclust._mixture.structures import check_array

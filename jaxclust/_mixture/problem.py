@@ -105,6 +105,10 @@ class Problem:
         self.rows = layout.to_devices(self.layout, self.n_devices)
         self._null = 0 if independent else _null_directions(self.values[:20_000] / frame.spreads)
         self._floor = _VARIANCE_FLOOR * frame.spreads**2
+        steps = np.diff(np.sort(self.values[:20_000], axis=0), axis=0)
+        steps = np.min(steps, axis=0, where=steps > 1e-6 * frame.spreads, initial=np.inf)
+        # Half the variance of rounding to the column's grid: a tighter cluster is made of ties.
+        self._tightest = np.where(np.isfinite(steps), steps**2 / 24, 0)
         self._designs: dict[int, Any] = {}
         self._compiled: set[int] = set()
 
@@ -174,8 +178,9 @@ class Problem:
         else:
             # Where there is a contamination term, a lone row belongs to it.
             fewest = max(fewest_members(structure, n_columns), 1.5 if contaminated else 0.5)
-            grade = SOUND if count == 1 or sizes.min() > fewest - 0.01 else TINY
-        steps, converged = int(summit.n_steps), bool(summit.converged)
+            tied = structure[1] != "F" and (alive.scales**2 < self._tightest).any()
+            grade = TINY if count > 1 and (tied or sizes.min() < fewest - 0.01) else SOUND
+        steps, converged = int(summit.n_steps) - 1, bool(summit.converged)
         return Fit(
             structure, count, summit.mixture, log_likelihood, n_parameters, bic, grade, steps,
             converged,
@@ -183,7 +188,8 @@ class Problem:
 
     def _has_collapsed(self, mixture: Mixture, structure: str) -> bool:
         """Whether the floor holds a component up in more directions than the data lack."""
-        shares = np.maximum(self._floor, ROUNDING * mixture.means**2) / mixture.scales**2
+        rounding = ROUNDING * mixture.means**2 * (structure[0] == "U")
+        shares = np.maximum(self._floor, rounding) / mixture.scales**2
         if structure[2] == "F":
             return structure != "FFF" and bool(shares.max() > 0.5)
         shares *= np.diagonal(np.linalg.inv(np.asarray(mixture.correlations)), axis1=1, axis2=2)

@@ -9,8 +9,7 @@ from jaxclust._mixture import starts
 from jaxclust._mixture.problem import Fit, Problem
 from jaxclust.models.contaminated import Mixture
 
-# Iterations that every start gets, then the better third; one to enter the structure, then cycles
-# of three.
+# Iterations that every start gets, and then the best third.
 _FIRST_ROUND, _SECOND_ROUND = 10, 25
 # Gain a row at which a model is settled enough to be compared with the others.
 _ROUGH_TOLERANCE = 1e-4
@@ -80,6 +79,10 @@ class Search:
                 break
         return self._refine()
 
+    def restart(self, structure: str, count: int) -> Fit:
+        """A local maximum that owes nothing to the search so far."""
+        return self._race(self._restarts(count, 2), structure, count, self.max_steps)
+
     def _additions(self, previous: Fit | None) -> list[Mixture]:
         """Starts with one component more than `previous`."""
         if previous is None or not previous.mixture.weights[1:].any():
@@ -103,8 +106,10 @@ class Search:
             self.problem.place(starts.set_contamination(start, self.contamination), self.n_slots)
             for start in candidates
         ]
-        for steps, kept in (_FIRST_ROUND, len(placed) // 3), (_SECOND_ROUND, 1), (max_steps, 1):
-            steps = min(steps, self.max_steps)
+        rounds = (_FIRST_ROUND, len(placed) // 3), (_SECOND_ROUND, 1), (max(max_steps, 2), 1)
+        for steps, kept in rounds:
+            # The first iteration only enters the structure.
+            steps = min(steps, self.max_steps + 1)
             fits = self.problem.climb(placed, structure, count, steps, _ROUGH_TOLERANCE)
             placed = [fit.mixture for fit in fits[: max(kept, 1)]]
             if len(placed) == 1 and (fits[0].converged or steps >= max_steps):
@@ -133,7 +138,7 @@ class Search:
     def finish(self, fit: Fit) -> Fit:
         """Climb to the user's tolerance."""
         return self.problem.climb(
-            [fit.mixture], fit.structure, fit.count, self.max_steps, self.tolerance
+            [fit.mixture], fit.structure, fit.count, self.max_steps + 1, self.tolerance
         )[0]
 
     def _refine(self) -> Fit:

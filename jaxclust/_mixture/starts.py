@@ -118,6 +118,7 @@ class Starts:
         tamed = np.arcsinh(values / (3 * self.spreads))
         if not standardise:
             tamed *= self.spreads / self.spreads.max()
+        count = min(count, len(rows))
         means = KMeans(count, n_init=1, max_iter=10, random_state=self.generator.integers(2**31))
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             labels = means.fit_predict(tamed, sample_weight=weights)

@@ -17,9 +17,9 @@ _MOST_CORRELATED_COLUMNS = 50
 
 def check_structures(covariance: str | Sequence[str]) -> tuple[str, ...]:
     """The structures that the argument names, or an error that gives the rule one breaks."""
-    names = (covariance,) if isinstance(covariance, str) else tuple(covariance)
-    if not names:
-        raise ValueError("covariance is an empty list; name a structure, or pass None to search.")
+    names = (covariance,) if isinstance(covariance, str) else covariance
+    if not isinstance(names, Sequence) or not names:
+        raise ValueError(f"covariance must be a structure, a list of them or None, not {names!r}.")
     for name in names:
         if not isinstance(name, str) or len(name) != 3 or set(name) - set(_WORDS):
             raise ValueError(

@@ -1,0 +1,189 @@
+"""From a table and settings to the chosen mixture and the table of those it beat."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from jaxclust._inputs.memory import require_memory
+from jaxclust._mixture import starts
+from jaxclust._mixture.layout import Values
+from jaxclust._mixture.means import MeanModel
+from jaxclust._mixture.problem import GRADES, SOUND, Fit, Frame, Problem, Weights
+from jaxclust._mixture.search import Search
+from jaxclust._mixture.structures import FixedParts
+
+# In a smaller or wider table most rows mark an edge of the uniform term's box, which then fits
+# any data better than their own Gaussian does.
+_FEWEST_ROWS_FOR_CONTAMINATION = 30
+
+
+@dataclass(frozen=True)
+class Settings:
+    structures: tuple[str, ...]
+    #: None: infer it, up to `max_clusters`.
+    n_clusters: int | None
+    max_clusters: int
+    fixed: FixedParts
+    means: MeanModel | None
+    contamination: bool | str
+    n_init: int
+    max_iter: int
+    tol: float
+    confidence: float
+
+    @property
+    def independent(self) -> bool:
+        """Whether no correlation matrix is needed at all."""
+        return self.fixed.correlation is None and all(name[2] == "F" for name in self.structures)
+
+    def allows_contamination(self, n_rows: int, n_columns: int) -> bool:
+        if self.contamination != "auto":
+            return bool(self.contamination)
+        return n_rows >= _FEWEST_ROWS_FOR_CONTAMINATION and n_rows > 2 * n_columns
+
+
+class Rows(NamedTuple):
+    """The rows that count, and those of them on which starts and models are compared."""
+
+    values: Values
+    weights: Weights
+    sample: Values
+    sample_weights: Weights
+
+
+class Outcome(NamedTuple):
+    fit: Fit
+    frame: Frame
+    table: pd.DataFrame
+    search: Search
+
+
+def check_weights(sample_weight: ArrayLike | None, n_rows: int) -> Weights:
+    if sample_weight is None:
+        return np.ones(n_rows)
+    weights = np.asarray(sample_weight, float)
+    if weights.shape != (n_rows,):
+        raise ValueError(f"sample_weight has shape {weights.shape}, but X has {n_rows} rows.")
+    if not np.isfinite(weights).all() or (weights < 0).any():
+        raise ValueError("sample_weight must be finite and not negative.")
+    if not weights.any():
+        raise ValueError("sample_weight is zero for all rows; some weights must be non-zero.")
+    return weights
+
+
+def choose_rows(
+    values: Values, weights: Weights, most: int | None, generator: np.random.Generator
+) -> Rows:
+    """Drop rows of weight zero, and draw a sample if more than `most` remain."""
+    if not weights.all():
+        values, weights = values[weights > 0], weights[weights > 0]
+        if not (np.fmax.reduce(values) > np.fmin.reduce(values)).all():
+            raise ValueError(
+                "A column is constant over the rows whose sample_weight is not zero. "
+                "Remove the other rows from X instead, and the column will be left out."
+            )
+    if most is not None and len(values) > most:
+        chosen = generator.choice(len(values), most, replace=False)
+        return Rows(values, weights, values[chosen], weights[chosen])
+    # Sorted and merged, so that the rows' order is immaterial and a weight equals a repetition.
+    keys = np.where(np.isnan(values), np.inf, values)
+    order = np.lexsort(keys.T)
+    firsts = np.flatnonzero(np.append(True, (keys[order[1:]] != keys[order[:-1]]).any(1)))
+    values, weights = values[order[firsts]], np.add.reduceat(weights[order], firsts)
+    return Rows(values, weights, values, weights)
+
+
+def _require_memory(rows: Rows, settings: Settings) -> None:
+    n_rows, n_columns = rows.values.shape
+    n_slots = max(settings.n_clusters or 0, 10)
+    parameters = n_slots * n_columns * (1 if settings.independent else n_columns)
+    coefficients = settings.means.n_parameters(n_slots) if settings.means else 0
+    numbers = 5 * n_rows * n_columns + 4 * n_rows * n_slots + 100 * parameters
+    numbers += 5 * n_slots * n_columns * coefficients
+    if not settings.independent:
+        numbers += 64 * n_slots * int(np.isnan(rows.values).sum(1).max()) ** 2
+    require_memory(
+        8 * numbers,
+        f"A mixture of {n_rows:,} rows and {n_columns:,} columns",
+        "Use fewer rows or columns, or uncorrelated columns, as in covariance='UUF'.",
+    )
+
+
+def _reconsider_contamination(search: Search, best: Fit, fewest: int, most: int) -> Fit:
+    """For ``contamination="auto"``: switch the term off where it hinders or is not needed."""
+    swamped = best.mixture.weights[0] > 0.5 and best.bic <= search.problem.uniform_bic()
+    if swamped or best.grade < SOUND:
+        with_term, search.fits, search.contamination = search.fits, {}, False
+        # Rows that are spread evenly over their box hold no clusters.
+        rival = search.run(fewest, fewest if swamped else most)
+        if swamped or rival.grade > best.grade:
+            return rival
+        search.fits, search.contamination = with_term, True
+    elif fewest < most:
+        rival = search.finish(best._replace(mixture=starts.set_contamination(best.mixture, False)))
+        if rival.rank() > best.rank():
+            search.fits[best.structure, best.count] = rival
+            return rival
+    return best
+
+
+def _tabulate(problem: Problem, fits: Iterable[Fit], confidence: float) -> pd.DataFrame:
+    def describe(fit: Fit) -> dict[str, object]:
+        weights = fit.mixture.weights
+        confident = problem.membership(fit.mixture).max(1) >= confidence
+        n_confident = problem.weights @ confident
+        n_confident += (problem.total_weight - problem.weights.sum()) * (
+            weights.max() >= confidence
+        )
+        variance = weights[1:] @ np.mean(fit.mixture.scales**2, axis=1)
+        return {
+            "covariance": fit.structure,
+            "n_clusters": fit.count,
+            "log_likelihood": fit.log_likelihood,
+            "n_parameters": fit.n_parameters,
+            "bic": fit.bic,
+            "membership_strength": float(n_confident / problem.total_weight),
+            "dispersion": float(np.sqrt(variance / max(weights[1:].sum(), 1e-300))),
+            "contamination_weight": float(weights[0]),
+            "status": GRADES[fit.grade],
+        }
+
+    return pd.DataFrame(map(describe, sorted(fits, key=Fit.rank, reverse=True)))
+
+
+def fit_mixture(
+    rows: Rows, settings: Settings, generator: np.random.Generator, report: Callable[[Fit], object]
+) -> Outcome:
+    _require_memory(rows, settings)
+    frame = Frame.of(rows.values, rows.weights, rows.sample)
+    shared = frame, settings.fixed, settings.means, settings.independent
+    problem = Problem(rows.sample, rows.sample_weights, *shared)
+    n_rows, n_columns = problem.values.shape
+    contamination = settings.allows_contamination(n_rows, n_columns)
+    fewest = settings.n_clusters or 1
+    most = settings.n_clusters or max(min(settings.max_clusters, n_rows // 2), 1)
+    search = Search(
+        problem,
+        settings.structures,
+        contamination,
+        settings.n_init,
+        settings.max_iter,
+        settings.tol,
+        generator,
+        report,
+    )
+    best = search.run(fewest, most)
+    if contamination and settings.contamination == "auto":
+        best = _reconsider_contamination(search, best, fewest, most)
+    table = _tabulate(problem, search.fits.values(), settings.confidence)
+    if rows.sample is not rows.values:
+        whole = Problem(rows.values, rows.weights, *shared)
+        listed = settings.means and len(settings.means.matrices) > 1
+        start = best.mixture if listed else whole.place(starts.live(best.mixture), best.count)
+        limits = settings.max_iter + 1, settings.tol
+        [best] = whole.climb([start], best.structure, best.count, *limits)
+    return Outcome(best, frame, table, search)
