@@ -36,6 +36,8 @@ _MOST_TREE_ROWS = 400
 _MOST_ROUNDS = 10
 _PATIENCE = 2  # further clusters tried after the score has stopped rising
 _MOST_CLUSTERS = 40
+_NEAR = 10.0  # log units
+_SHAKEN_SHARE = 0.25
 
 
 class Mode(NamedTuple):
@@ -76,7 +78,7 @@ class SparseSearch:
     def run(self, rng: np.random.Generator) -> list[Mode]:
         """The distinct local modes that were reached, best first."""
         n_items = len(self.columns.values)
-        self._seen: dict[bytes, float] = {}
+        self._seen: set[bytes] = set()
         modes = [self._climb(weights, rng) for weights in self._first_weights(rng)]
         modes.append(self.evaluate(np.arange(n_items) % self.fewest))
         distinct = {mode.labels.tobytes(): mode for mode in modes if mode is not None}
@@ -137,7 +139,7 @@ class SparseSearch:
             if found.labels.tobytes() in self._seen:
                 return None
             best = found
-            self._seen[best.labels.tobytes()] = best.score
+            self._seen.add(best.labels.tobytes())
             # Columns short of selection still get a say, or a weak start could never grow.
             nearly = special.expit(best.log_bayes_factors + special.logit(best.rate) + 2)
             weights = np.maximum(best.inclusion, nearly if self.log_odds is None else 0)
@@ -169,6 +171,26 @@ class SparseSearch:
             return best
         moved = self.evaluate(_polish(points, np.arange(len(points)), current))
         return max(best, moved, key=lambda mode: mode.score)
+
+
+def rival_starts(search: SparseSearch, n_chains: int, rng: np.random.Generator) -> list[Mode]:
+    """One start a chain: the best modes, and shaken copies of them when there are too few.
+
+    A mode with under half the best one's lead over no structure gets no chain. It holds no
+    posterior mass worth having, and a chain stuck there would only dilute the others' draws.
+    """
+    modes, n_items = search.run(rng), len(search.columns.values)
+    lead = modes[0].score - search.evaluate(np.arange(n_items) % search.fewest).score
+    rivals = [mode for mode in modes if modes[0].score - mode.score <= max(lead / 2, _NEAR)]
+    starts = rivals[:n_chains]
+    for chain in range(len(starts), n_chains):
+        mode = rivals[chain % len(rivals)]
+        shaken = rng.random(n_items) < _SHAKEN_SHARE
+        shaken[np.unique(mode.labels, return_index=True)[1]] = False  # No cluster may empty.
+        starts.append(
+            mode._replace(labels=np.where(shaken, rng.permutation(mode.labels), mode.labels))
+        )
+    return starts
 
 
 def _hub_strengths(values: Float[np.ndarray, "items columns"], rng: np.random.Generator) -> Weights:
