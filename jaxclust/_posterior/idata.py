@@ -13,6 +13,9 @@ from jaxtyping import Float
 if TYPE_CHECKING:
     from xarray import DataTree
 
+_SUMS_OVER_SLOTS = ("log_density", "partition_entropy")
+_KEPT_BITS = 36
+
 
 def to_idata(
     groups: Mapping[str, Mapping[str, np.ndarray]],
@@ -33,6 +36,7 @@ def to_idata(
             further = (dims or {}).get(name) or [f"{name}_dim_{i}" for i in range(values.ndim - 2)]
             # ArviZ 1.x cannot summarise booleans.
             values = values.astype(np.int8) if values.dtype == bool else values
+            values = _without_rounding_noise(values) if name in _SUMS_OVER_SLOTS else values
             dataset[name] = (("chain", "draw", *further), values)
         given = {axis: np.asarray(at) for axis, at in (coords or {}).items() if at is not None}
         labelled = {axis: given.get(str(axis), np.arange(n)) for axis, n in dataset.sizes.items()}
@@ -69,6 +73,12 @@ def import_arviz() -> ModuleType:
         warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
         import arviz
     return arviz
+
+
+def _without_rounding_noise(values: np.ndarray) -> np.ndarray:
+    """The last digits depend on which slots a chain uses, and ArviZ's ranks would see them."""
+    fraction, exponent = np.frexp(values)
+    return np.ldexp(np.round(np.ldexp(fraction, _KEPT_BITS)), exponent - _KEPT_BITS)
 
 
 @cache

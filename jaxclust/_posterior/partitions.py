@@ -44,12 +44,12 @@ def similarity(draws: LabelDraws) -> Float[np.ndarray, "rows rows"]:
 
 def thin(draws: LabelDraws, most: int) -> FlatDraws:
     """At most ``most`` draws, evenly spread over the chains laid end to end."""
-    return draws[np.unravel_index(spread(np.prod(draws.shape[:-1]), most), draws.shape[:-1])]
+    return draws[np.unravel_index(spread(draws[..., 0].size, most), draws.shape[:-1])]
 
 
-def spread(total: int | np.integer, most: int) -> Int[np.ndarray, " kept"]:
+def spread(total: int, most: int) -> Int[np.ndarray, " kept"]:
     """At most ``most`` evenly spaced indices below ``total``."""
-    return np.linspace(0, total - 1, min(int(total), most)).round().astype(int)
+    return np.linspace(0, total - 1, min(total, most)).round().astype(int)
 
 
 def blocks(n_draws: int, cells_per_draw: int) -> Iterator[slice]:

@@ -72,7 +72,7 @@ def _has_token_cluster(loss: ExpectedLoss, labels: Labels) -> bool:
 
     def smallest(partition: Labels) -> int:
         sizes = np.bincount(partition)
-        return sizes[sizes > 0].min() if np.count_nonzero(sizes) > labels.max() else 0
+        return int(sizes[sizes > 0].min()) if np.count_nonzero(sizes) > labels.max() else 0
 
     larger = np.array([smallest(draw) for draw in loss.partitions]) >= 2 * smallest(labels)
     return bool(loss.shares @ larger > 0.5)

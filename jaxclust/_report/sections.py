@@ -3,7 +3,7 @@
 import textwrap
 from html import escape
 from numbers import Integral, Real
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from jaxclust._report.results import printable
 
 _WIDTH = 88
 
-Block = str | pd.DataFrame
+Block: TypeAlias = str | pd.DataFrame
 
 
 class Section(NamedTuple):
@@ -29,18 +29,13 @@ class Section(NamedTuple):
         return f"<h2>{escape(self.title)}</h2>\n" + "\n".join(map(html_block, self.blocks))
 
 
-def formatted(value: Any, heading: str = "") -> str:
-    """A cell in as many digits as a reader can use."""
+def formatted(value: Any) -> str:
+    """A lone value, in as many digits as a reader can use."""
     if isinstance(value, Integral) or not isinstance(value, Real):
         return printable(value)
-    number = float(value)
-    if np.isnan(number):
+    if np.isnan(number := float(value)):
         return "-"
-    if "probability" in heading or heading == "r_hat":
-        return f"{number:.3f}"
-    if heading.startswith("ess_") or 1e4 <= abs(number) < 1e9:
-        return f"{number:.0f}" if heading.startswith("ess_") else f"{number:.1f}"
-    return f"{number:.1f}" if 1e3 <= abs(number) < 1e4 else f"{number:.4g}"
+    return f"{number:.1f}" if 1e3 <= abs(number) < 1e9 else f"{number:.4g}"
 
 
 def html_block(block: Block) -> str:
@@ -73,8 +68,22 @@ def _text_block(block: Block) -> str:
 
 def _cells(table: pd.DataFrame) -> tuple[list[list[str]], list[bool]]:
     """Each column as text under its heading, and whether it holds numbers."""
-    columns = [
-        [printable(heading), *(formatted(cell, str(heading)) for cell in cells)]
-        for heading, cells in table.items()
-    ]
-    return columns, [dtype.kind in "iuf" for dtype in table.dtypes]
+    columns = [[printable(heading), *_column(cells)] for heading, cells in table.items()]
+    return columns, [any(isinstance(cell, Real) for cell in at) for _, at in table.items()]
+
+
+def _column(cells: pd.Series) -> list[str]:
+    """Decimals line up, with four digits for the largest. A mixed column is of type object."""
+    heading = str(cells.name)
+    if cells.dtype.kind != "f":
+        return [formatted(cell) for cell in cells]
+    largest = np.abs(cells[np.isfinite(cells)].to_numpy()).max(initial=0) or 1
+    if "probability" in heading or heading == "r_hat":
+        decimals = 3
+    elif heading.startswith("ess_"):
+        decimals = 0
+    elif 1e-3 <= largest < 1e9:
+        decimals = max(1, 3 - int(np.floor(np.log10(largest))))
+    else:
+        return [formatted(cell) for cell in cells]
+    return ["-" if np.isnan(cell) else f"{cell:z.{decimals}f}" for cell in cells]

@@ -16,20 +16,21 @@ from jaxclust._report.results import (
     CONTAMINATION,
     cluster_name,
     draws_of,
+    factor_names,
     labels_of,
     printable,
     result,
     selects_factors,
 )
-from jaxclust._report.sections import Block, Section, formatted
+from jaxclust._report.sections import Block, Section
 
 _LIBRARIES = ("jax", "blackjax", "numpy", "scipy", "scikit-learn", "arviz")
 _MOST_PROFILES = 4
 _COMPARED = ["covariance", "n_clusters", "log_likelihood", "n_parameters", "bic", "status"]
 _FIGURES = {
-    "log_likelihood_": "log-likelihood",
-    "bic_": "BIC (larger is better)",
-    "contamination_weight_": "contamination weight",
+    "log_likelihood_": "log_likelihood",
+    "bic_": "bic (larger is better)",
+    "contamination_weight_": "contamination_weight",
 }
 
 
@@ -69,6 +70,7 @@ def sections_of(fit: Any, most: int) -> list[Section]:
         "Classes": _classes,
         "Uncertain rows": _uncertain_rows,
         "Factors" if selects_factors(fit) else "Variables": _variables,
+        "Transformations": _transformations,
         "Markers": _markers,
         "Estimates": _estimates,
         "Models compared": _search,
@@ -167,8 +169,17 @@ def _estimates(fit: Any, most: int) -> list[Block]:
     found = {words: result(fit, name) for name, words in _FIGURES.items()}
     found |= result(fit, "hyperparameters_") or {}
     numbers = {name: value for name, value in found.items() if np.isscalar(value)}
-    cells = [formatted(value) for value in numbers.values()]
-    return [pd.DataFrame({"quantity": list(numbers), "value": cells})] if numbers else []
+    table = pd.DataFrame({"value": pd.Series(numbers, dtype=object)})
+    if errors := result(fit, "standard_errors_"):
+        table["standard error"] = pd.Series(errors, dtype=object)
+    return [table.reset_index(names="quantity")] if numbers else []
+
+
+def _transformations(fit: Any, most: int) -> list[Block]:
+    if (table := result(fit, "transformations_")) is None:
+        return []
+    words = "How likely each factor is to be transformed, and the median shift and power if it is."
+    return [words, table.set_axis(factor_names(fit)).reset_index(names="factor")]
 
 
 def _search(fit: Any, most: int) -> list[Block]:
@@ -193,7 +204,9 @@ def _draws(fit: Any, most: int) -> list[Block]:
     if still := [name for name in traces if "constant" in judged.get(name, {}).get("state", "")]:
         table.loc[still, ["ess_bulk", "ess_tail", "r_hat"]] = np.nan
         words += " A dash marks a quantity that all but never changed, alike in every chain."
-    return [words, table.rename_axis("quantity").reset_index()]
+    # Each row has its own scale, so the cells are formatted one by one.
+    table = table.astype(dict.fromkeys(table.columns[:4], object))
+    return [words, table.reset_index(names="quantity")]
 
 
 def _tempering(fit: Any, most: int) -> list[Block]:

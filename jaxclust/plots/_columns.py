@@ -23,7 +23,8 @@ from jaxclust._report.tables import SCORES, variables_table
 from jaxclust.plots import _style
 
 _MOST_HEAT_MAP_ROWS = 1000
-_COLOUR_LIMIT = 2.5
+# The variables shown are among this many times as many of the best.
+_POOL = 4
 
 
 def inclusion(fit: Any, *, ax: Axes | None = None) -> Axes:
@@ -51,20 +52,26 @@ def heat_map(fit: Any, X: Any, *, n_variables: int = 30, ax: Axes | None = None)
     """
     check_integer("n_variables", n_variables)
     labels, values = labels_of(fit), _fitted_values(fit, X)
-    columns = _best_columns(fit, values, labels)[:n_variables]
+    columns = _best_columns(fit, values, labels)[: _POOL * n_variables]
     scores = standardise(values[:, columns]).values
 
-    # Variables that are highest in the same cluster stand together.
-    means = pd.DataFrame(scores).groupby(labels).mean().fillna(0).to_numpy()
-    order = np.lexsort((-means.max(axis=0), means.argmax(axis=0)))
+    # The clusters take turns, each with the next variable that is highest in it.
+    peaks = pd.DataFrame(scores).groupby(labels).mean().fillna(0).to_numpy().argmax(axis=0)
+    turns = pd.Series(peaks).groupby(peaks).cumcount().to_numpy()
+    chosen = np.argsort(turns, kind="stable")[:n_variables]
+    order = chosen[np.argsort(peaks[chosen], kind="stable")]
+    if (
+        len(order) == values.shape[1]
+    ):  # The whole table's own order may mean something, as time does.
+        order = np.argsort(columns)
     rows = _style.shown_rows(labels, _MOST_HEAT_MAP_ROWS)
 
     ax = _style.axes(ax, (9, 6))
     image = ax.imshow(
         scores[np.ix_(rows, order)].T,
         cmap=colormaps["RdBu_r"].with_extremes(bad=_style.MUTED),
-        vmin=-_COLOUR_LIMIT,
-        vmax=_COLOUR_LIMIT,
+        vmin=-_style.SCORE_LIMIT,
+        vmax=_style.SCORE_LIMIT,
         aspect="auto",
         interpolation="nearest",
     )

@@ -26,10 +26,9 @@ def bic(fit: Any, *, ax: Axes | None = None) -> Axes:
     search = required(fit, "bic_table_", "ContaminatedMixture fitted by EM")
     search = search[(search["status"] == "ok") | (search.index == search.index[0])]
     ax = _style.axes(ax)
-    lines = search.sort_values("n_clusters").groupby("covariance")
-    for index, (structure, models) in enumerate(lines):
-        colour = _style.colour(index)
-        ax.plot(models["n_clusters"], models["bic"], marker=".", color=colour, label=structure)
+    for rank, (structure, models) in enumerate(search.groupby("covariance", sort=False)):
+        line = models.set_index("n_clusters")["bic"].sort_index()
+        ax.plot(line, marker=".", color=_style.colour(rank), label=structure, zorder=2 - rank / 100)
     chosen = search.iloc[0]
     ax.scatter(chosen["n_clusters"], chosen["bic"], s=140, facecolor="none", edgecolor="black")
     ax.set(xlabel="number of clusters", ylabel="BIC")

@@ -5,9 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 from jaxtyping import Int
-from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import to_hex
 
 from jaxclust._inputs.table import standardise
 from jaxclust._posterior.partitions import spread
@@ -16,10 +14,11 @@ from jaxclust._report.results import CONTAMINATION, printable
 INK, MUTED = "#2b5d8a", "#b8bec6"
 MOST_NAMES = 60
 MOST_IN_LEGEND = 15
+SCORE_LIMIT = 2.5
 
 # Okabe and Ito's colours, which the colour-blind can tell apart, come first.
 _COLOURS = ["#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#c9bd1f"]
-_COLOURS += [to_hex(colormaps["tab20b"](index * 9 % 20)) for index in range(20)]
+_COLOURS += ["#332288", "#882255", "#8c613c", "#222222", "#44aa99", "#9467bd", "#637939", "#ee6677"]
 
 
 def axes(ax: Axes | None, size: tuple[float, float] = (6.4, 4)) -> Axes:
@@ -45,7 +44,7 @@ def name_ticks(ax: Axes, axis: Literal["x", "y"], names: Sequence[Any] | np.ndar
     if len(names) > MOST_NAMES:
         return False
     texts = [literal(name, 24 if axis == "x" else 44) for name in names]
-    upright = axis == "x" and len(texts) * max(map(len, texts)) > 60
+    upright = axis == "x" and len(texts) * max(map(len, texts)) > 64
     size = "x-small" if len(texts) > 40 else "small"
     ticks = ax.xaxis if axis == "x" else ax.yaxis
     ticks.set_ticks(range(len(texts)), texts, fontsize=size, rotation=90 if upright else 0)
@@ -83,8 +82,8 @@ def rows_caption(n_shown: int, n_rows: int) -> str:
 
 
 def explained(values: np.ndarray, labels: Int[np.ndarray, " rows"]) -> np.ndarray:
-    """The share of each column's variance that lies between the clusters."""
-    scores = np.nan_to_num(standardise(values).values)
+    """The share of each column's variance that lies between the clusters, but for outliers."""
+    scores = np.nan_to_num(standardise(values).values).clip(-SCORE_LIMIT, SCORE_LIMIT)
     groups = (scores[labels == label] for label in np.unique(labels))
     between = sum(len(group) * group.mean(axis=0) ** 2 for group in groups)
     return np.round(between / len(labels), 12)

@@ -37,6 +37,15 @@ def test_summary_lists_the_posterior_alone_and_agrees_with_our_figures(idata):
     assert ours == pytest.approx(tuple(table.loc["log_density", ["r_hat", "ess_bulk"]]))
 
 
+def test_rounding_does_not_pass_for_disagreement():
+    two_partitions = np.random.default_rng(0).choice([-493.7, -495.1], (4, 500), p=[0.9, 0.1])
+    log_density = two_partitions + 1e-13 * np.arange(4)[:, None]
+    idata = to_idata({"posterior": {"log_density": log_density}})
+    assert r_hat_and_ess(log_density)[0] > 1.1
+    assert r_hat_and_ess(idata.posterior["log_density"].values)[0] < 1.01
+    np.testing.assert_allclose(idata.posterior["log_density"], log_density, rtol=2e-11)
+
+
 def test_trace_plot_draws(idata):
     import matplotlib.pyplot as plt
 

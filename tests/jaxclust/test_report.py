@@ -11,7 +11,7 @@ import pytest
 from jaxclust._report.page import write_report
 from jaxclust._report.summary import summarise
 from jaxclust._report.tables import labels_table, uncertain_rows, variables_table, write_csv
-from tests.jaxclust.made_up_fit import AWKWARD, bare_fit, full_fit, made_up_table
+from tests.jaxclust.made_up_fit import AWKWARD, MadeUp, bare_fit, full_fit, made_up_table
 
 
 def elements(page):
@@ -101,3 +101,14 @@ def test_a_failed_report_leaves_the_old_one(tmp_path):
     with pytest.raises(ValueError, match="table that was fitted"):
         write_report(bare_fit(), path, np.zeros((3, 3)))
     assert path.read_text() == "old" and list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize("labels", [[0, 0], [0, 1], [-1, -1]])
+def test_two_rows_and_one_column_can_be_reported(labels, tmp_path):
+    fit = MadeUp()
+    fit.labels_, fit.row_names_, fit.column_names_ = np.array(labels), np.arange(2), np.arange(1)
+    fit.membership_ = np.full((2, max(max(labels), 0) + 1), 0.4)
+    fit.factors_, fit.linkage_ = np.array([[0.0], [1.0]]), np.array([[0.0, 1, 0, 2]])
+    fit.inclusion_probabilities_, fit.log_bayes_factors_ = np.zeros(1), np.zeros(1)
+    page = write_report(fit, tmp_path / "report.html", fit.factors_).read_text(encoding="utf-8")
+    assert page.count("<figure>") == 4 and "2 of the 2 rows" in page
