@@ -117,7 +117,7 @@ class Estimator(BaseEstimator):
             self._kept = table.kept
             if not self._integrates_missing:
                 self._imputation = fit_imputation(table.values)
-                table = replace(table, values=impute(self._imputation, table.values))
+                table = replace(table, values=impute(self._imputation, table.values, fitting=True))
             with jax.enable_x64(True):
                 self._fit(table, **fit_arguments)
         return self
