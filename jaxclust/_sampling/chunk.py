@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.scipy.special import entr
 from jaxtyping import Array, Bool, Float
 
+from jaxclust._sampling.keys import iteration_key
 from jaxclust._sampling.sampler import Sampler
 from jaxclust.models.contracts import Index, Position, slot_sizes
 from jaxclust.samplers.tempering import TemperingState, parallel_tempering
@@ -61,11 +62,10 @@ def advance_chain(
     vectorise: bool = False,
 ) -> Chunk:
     """Run iterations `start` to ``start + n_steps``; every length shares one compilation."""
-    chain_key = jax.random.fold_in(jax.random.key(seed), number)
 
     @jax.jit  # Traced once for both the shapes of the buffers and the loop.
     def iterate(chain: Chain, iteration: Index) -> Chunk:
-        return _iterate(sampler, chain, jax.random.fold_in(chain_key, iteration), vectorise)
+        return _iterate(sampler, chain, iteration_key(seed, number, iteration), vectorise)
 
     def step(iteration: Index, chunk: Chunk) -> Chunk:
         chain, record, out_of_slots = iterate(chunk.chain, iteration)
