@@ -11,6 +11,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+__all__ = [
+    "CollapsedLikelihood",
+    "Model",
+    "PartitionPrior",
+    "Position",
+    "pytree",
+    "slot_sizes",
+    "static",
+]
+
 Scalar = Float[Array, ""]
 Index = Int[Array, ""]
 
