@@ -1,0 +1,1 @@
+"""Fitting the spike-and-slab model: its data, hyperparameters, tree and sampler."""
