@@ -19,6 +19,7 @@ _NEGLIGIBLE = 0.05
 _R_HAT_APART, _GAP_APART = 1.2, 0.5
 _SETTLED_SHARE = 0.99
 _FEWEST_DRAWS = 8
+_MOST_NAMED = 3
 _COMPARED_ROWS, _COMPARED_DRAWS = 300, 500
 
 _IN_WORDS = {
@@ -119,7 +120,8 @@ def _faults(figures: dict[str, Any]) -> tuple[list[str], str]:
 
     def named(state: str, detail: str = "") -> list[str]:
         found = {name: trace for name, trace in traces.items() if trace["state"] == state}
-        return [_IN_WORDS.get(name, name) + detail.format(**trace) for name, trace in found.items()]
+        worst_first = sorted(found, key=lambda name: -(found[name]["r_hat"] or 1))
+        return [_IN_WORDS.get(name, name) + detail.format(**found[name]) for name in worst_first]
 
     if broken := named("not finite") + [
         f"the {n} probabilities" for n in gaps if np.isnan(gaps[n])
@@ -174,4 +176,6 @@ def _reassurance(figures: dict[str, Any]) -> str:
 
 
 def _listed(names: list[str]) -> str:
+    if len(names) > _MOST_NAMED + 1:
+        names = [*names[:_MOST_NAMED], f"{len(names) - _MOST_NAMED} other quantities"]
     return names[0] if len(names) == 1 else f"{', '.join(names[:-1])} and {names[-1]}"

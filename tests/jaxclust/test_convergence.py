@@ -36,6 +36,12 @@ def test_a_shifted_chain_fails_and_the_message_says_what_to_change():
     assert "the log-density (R-hat" in verdict.message and "n_temperatures" in verdict.message
 
 
+def test_the_message_names_the_worst_few():
+    traces = {f"q{k}": noise(k) + np.array([[0.5 * k], [0], [0], [0]]) for k in range(1, 7)}
+    message = assess(traces, same_labels(), {}).message
+    assert "disagree on q6 (" in message and "3 other quantities" in message and "q1" not in message
+
+
 def test_slow_mixing_asks_for_more_draws():
     verdict = judge(lfilter([1], [1, -0.93], noise()))
     assert not verdict.converged

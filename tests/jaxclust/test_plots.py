@@ -5,7 +5,7 @@ import pytest
 from matplotlib.figure import Figure
 from sklearn.exceptions import NotFittedError
 
-from jaxclust import plots
+from jaxclust import SpikeSlabClustering, plots
 from jaxclust._posterior.idata import to_idata
 from tests.jaxclust.made_up_fit import MadeUp, bare_fit, full_fit, made_up_table
 
@@ -89,6 +89,16 @@ def test_factors_defaults_to_the_pair_that_separates(fit, ax):
 def test_dendrogram_ranks_the_bayes_factors(fit, ax):
     bars = plots.dendrogram(fit, n_variables=3, ax=ax).figure.axes[1].patches
     assert [bar.get_width() for bar in bars] == [9, 7, 5]
+
+
+@pytest.mark.slow
+def test_dendrogram_of_replicates_has_a_leaf_for_each_type_in_its_clusters_colour(ax):
+    rng = np.random.default_rng(0)
+    types = np.tile(list("abcd"), 3)
+    X = rng.normal(size=(12, 30)) + 4 * np.isin(types, ["a", "c"])[:, None] * rng.normal(size=30)
+    plots.dendrogram(SpikeSlabClustering(2, refine=True).fit(X, groups=types), ax=ax)
+    colours = {tick.get_text(): tick.get_color() for tick in ax.get_yticklabels()}
+    assert colours["a"] == colours["c"] != colours["b"] == colours["d"]
 
 
 def test_bic_leaves_out_collapsed_models(fit, ax):
