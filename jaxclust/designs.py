@@ -4,12 +4,12 @@ A design has one row for each column of the table (a condition or time point) an
 each coefficient. A component's mean is ``design @ coefficients``.
 """
 
-import numbers
-
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 from scipy.linalg import block_diag, toeplitz
+
+from jaxclust._inputs.arguments import check_integer, check_number
 
 __all__ = [
     "autoregressive_correlation",
@@ -22,14 +22,9 @@ __all__ = [
 ]
 
 
-def _check_count(name: str, value: int, least: int = 1) -> None:
-    if not isinstance(value, numbers.Integral) or value < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-
-
 def free(n_conditions: int) -> Float[np.ndarray, "conditions conditions"]:
     """A mean with no constraint."""
-    _check_count("n_conditions", n_conditions)
+    check_integer("n_conditions", n_conditions)
     return np.eye(n_conditions)
 
 
@@ -43,7 +38,7 @@ def polynomial(times: ArrayLike, degree: int) -> Float[np.ndarray, "conditions d
 
     Conditions given the same time get the same mean.
     """
-    _check_count("degree", degree, least=0)
+    check_integer("degree", degree, least=0)
     points = np.asarray(times, float)
     if points.ndim != 1 or not np.isfinite(points).all():
         raise ValueError("times must be a list of finite numbers, one for each condition.")
@@ -54,8 +49,8 @@ def polynomial(times: ArrayLike, degree: int) -> Float[np.ndarray, "conditions d
 
 def periodic(n_conditions: int, period: int) -> Float[np.ndarray, "conditions period"]:
     """A mean that repeats itself every `period` conditions; the last cycle may be cut short."""
-    _check_count("n_conditions", n_conditions)
-    _check_count("period", period)
+    check_integer("n_conditions", n_conditions)
+    check_integer("period", period)
     if period > n_conditions:
         raise ValueError(f"period={period} is longer than the {n_conditions} conditions.")
     return np.eye(period)[np.arange(n_conditions) % period]
@@ -72,10 +67,9 @@ def equal_correlation(
     n_conditions: int, correlation: float
 ) -> Float[np.ndarray, "conditions conditions"]:
     """The same correlation between every two conditions."""
-    _check_count("n_conditions", n_conditions)
+    check_integer("n_conditions", n_conditions)
     lowest = -1 / max(n_conditions - 1, 1)
-    if not lowest < correlation < 1:
-        raise ValueError(f"correlation must lie between {lowest:.3g} and 1, not {correlation!r}.")
+    check_number("correlation", correlation, lowest, 1, inclusive=False)
     return np.where(np.eye(n_conditions, dtype=bool), 1.0, correlation)
 
 
@@ -83,7 +77,6 @@ def autoregressive_correlation(
     n_conditions: int, correlation: float
 ) -> Float[np.ndarray, "conditions conditions"]:
     """AR(1): ``correlation ** k`` between conditions that are k steps apart."""
-    _check_count("n_conditions", n_conditions)
-    if not -1 < correlation < 1:
-        raise ValueError(f"correlation must lie between -1 and 1, not {correlation!r}.")
+    check_integer("n_conditions", n_conditions)
+    check_number("correlation", correlation, -1, 1, inclusive=False)
     return toeplitz(float(correlation) ** np.arange(n_conditions))

@@ -1,5 +1,8 @@
 """Small tables and mixtures for the tests of the contaminated mixture."""
 
+import re
+
+import jax
 import numpy as np
 
 from jaxclust.models.contaminated import Mixture
@@ -37,3 +40,8 @@ def separated_clusters(seed=0, sizes=(120, 80, 40), n_outliers=0):
     values = rng.normal(size=(len(labels), 4)) + 9 * np.eye(4)[labels]
     outliers = rng.uniform(-30, 40, (n_outliers, 4))
     return np.vstack([values, outliers]), np.append(labels, [-1] * n_outliers).astype(int)
+
+
+def host_callbacks_on_cuda(program, *arguments):
+    code = jax.export.export(program, platforms=["cuda"])(*arguments).mlir_module()
+    return re.findall(r"custom_call @\S*callback", code)

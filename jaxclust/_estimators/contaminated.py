@@ -254,11 +254,12 @@ class ContaminatedMixture(ClusterMixin, SampledContamination):
         )
 
     def _fit(self, table: Table, sample_weight: ArrayLike | None = None) -> None:
-        if self.method == "mcmc" and sample_weight is not None:
-            raise ValueError("sample_weight needs method='em': the sampler labels each row once.")
+        if self.method == "mcmc":
+            self._check_sampling(table.values, sample_weight)
         weights = fitting.check_weights(sample_weight, len(table.values))
         seed = agreed(self._seed())
-        generator = np.random.default_rng(seed)
+        # A resumed chain needs the same model, so what EM decides of it may not vary by seed.
+        generator = np.random.default_rng(seed if self.method == "em" else 0)
         chosen = fitting.choose_rows(table.values, weights, self.max_search_rows, generator)
         settings = self._settings(table, chosen)
         watched = _is_watched() if self.progress is None else self.progress

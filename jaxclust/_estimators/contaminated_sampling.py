@@ -40,22 +40,26 @@ class SampledContamination(SampledEstimator):
     def _label_draws(self) -> Int[np.ndarray, "chains draws rows"]:
         return super()._label_draws() + 1
 
-    def _sample_mixture(
-        self, values: Values, outcome: Outcome, seed: int
-    ) -> tuple[Mixture, bayes.Membership]:
-        """Run the chains from EM fits; give the posterior's parameters and memberships."""
+    def _check_sampling(self, values: Values, sample_weight: object) -> None:
+        if sample_weight is not None:
+            raise ValueError("sample_weight needs method='em': the sampler labels each row once.")
         tempered = (self.n_temperatures or 1) > 1 or self.temperatures is not None
         if tempered and np.isnan(values).any():
             raise ValueError(
                 "Tempering needs a table with no missing cell: the tempered density of a gap "
                 "may have no finite integral. Leave n_temperatures and temperatures at None."
             )
+
+    def _sample_mixture(
+        self, values: Values, outcome: Outcome, seed: int
+    ) -> tuple[Mixture, bayes.Membership]:
+        """Run the chains from EM fits; give the posterior's parameters and memberships."""
         n_rows, fit = len(values), outcome.fit
         likelihood = bayes.likelihood_for(values, outcome.frame, fit.mixture.weights[0] > 0)
         prior = self._bounded(MixtureOfFiniteMixtures.for_items(n_rows), n_rows)
         model = Model(prior, likelihood, self._first_slots(n_rows, fit.count + 4))
         run, verdict = self._run_chains(
-            bayes.ContaminatedSampler(model), self._starts(values, outcome), seed, _PLAN
+            bayes.ContaminatedSampler(model), self._starts(values, outcome, seed), seed, _PLAN
         )
         draws, flags = run.draws, run.draws.traces["_contaminated"]
         members = flags.mean((0, 1)) < 0.5
@@ -68,10 +72,11 @@ class SampledContamination(SampledEstimator):
         spreads = outcome.frame.spreads
         return bayes.posterior_mixture(likelihood, positions, membership, spreads), membership
 
-    def _starts(self, values: Values, outcome: Outcome) -> list[Position]:
+    def _starts(self, values: Values, outcome: Outcome, seed: int) -> list[Position]:
         """The first chain starts at the best EM fit, each other at a local maximum of its own."""
         frame, search, best = outcome.frame, outcome.search, outcome.fit
         search.contamination = bool(best.mixture.weights[0] > 0)
+        search.starts.generator = generator = np.random.default_rng(seed)
         positions = []
         for chain in range(self.n_chains):
             fit = search.restart(best.structure, best.count) if chain else best
@@ -80,7 +85,7 @@ class SampledContamination(SampledEstimator):
             if np.isnan(values).any():
                 scores = (rows.impute(values, frame, mixture)[0] - frame.origin) / frame.spreads
             membership = rows.classify(values, frame, mixture)
-            positions.append(bayes.start_from(membership, scores, best.count, search.generator))
+            positions.append(bayes.start_from(membership, scores, best.count, generator))
         return positions
 
     def _keep_all_rows(self, draws: Draws, labels: Int[np.ndarray, "chains draws rows"]) -> None:

@@ -115,7 +115,9 @@ def _require_memory(rows: Rows, settings: Settings) -> None:
 
 def _reconsider_contamination(search: Search, best: Fit, fewest: int, most: int) -> Fit:
     """For ``contamination="auto"``: switch the term off where it hinders or is not needed."""
-    swamped = best.mixture.weights[0] > 0.5 and best.bic <= search.problem.uniform_bic()
+    # A small Gaussian can pick any chance clump in a uniform spread, so it pays its penalty twice.
+    strict_bic = 2 * (best.bic - best.log_likelihood)
+    swamped = best.mixture.weights[0] > 0.5 and strict_bic <= search.problem.uniform_bic()
     if swamped or best.grade < SOUND:
         with_term, search.fits, search.contamination = search.fits, {}, False
         # Rows that are spread evenly over their box hold no clusters.

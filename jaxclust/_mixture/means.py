@@ -99,6 +99,8 @@ def mean_model(
     kept: Bool[np.ndarray, " input_columns"],
 ) -> MeanModel | None:
     """Check the estimator's arguments; None stands for free means."""
+    if not isinstance(shared, Sequence | None):
+        raise ValueError(f"shared_coefficients must be a list of groups or None, not {shared!r}.")
     if designs is None and not shared:
         return None
     listed = isinstance(designs, list | tuple) and any(

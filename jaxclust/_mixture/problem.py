@@ -78,6 +78,14 @@ def _null_directions(values: Values) -> int:
     return int((singular**2 < _VARIANCE_FLOOR * len(complete)).sum())
 
 
+def _tightest_variances(values: Values, spreads: Columns) -> Columns:
+    """Half the variance of rounding to each column's grid: a tighter cluster is made of ties."""
+    steps = np.diff(np.sort(values, axis=0), axis=0)
+    real = steps > 1e-6 * spreads
+    # Two or three levels are more likely to mark clusters than to come from rounding.
+    return np.where(real.sum(0) > 2, np.min(steps, 0, where=real, initial=np.inf) ** 2 / 24, 0)
+
+
 class Problem:
     def __init__(
         self,
@@ -105,10 +113,7 @@ class Problem:
         self.rows = layout.to_devices(self.layout, self.n_devices)
         self._null = 0 if independent else _null_directions(self.values[:20_000] / frame.spreads)
         self._floor = _VARIANCE_FLOOR * frame.spreads**2
-        steps = np.diff(np.sort(self.values[:20_000], axis=0), axis=0)
-        steps = np.min(steps, axis=0, where=steps > 1e-6 * frame.spreads, initial=np.inf)
-        # Half the variance of rounding to the column's grid: a tighter cluster is made of ties.
-        self._tightest = np.where(np.isfinite(steps), steps**2 / 24, 0)
+        self._tightest = _tightest_variances(self.values[:20_000], frame.spreads)
         self._designs: dict[int, Any] = {}
         self._compiled: set[int] = set()
 
@@ -178,7 +183,7 @@ class Problem:
         else:
             # Where there is a contamination term, a lone row belongs to it.
             fewest = max(fewest_members(structure, n_columns), 1.5 if contaminated else 0.5)
-            tied = structure[1] != "F" and (alive.scales**2 < self._tightest).any()
+            tied = structure != "FFF" and (alive.scales**2 < self._tightest).any()
             grade = TINY if count > 1 and (tied or sizes.min() < fewest - 0.01) else SOUND
         steps, converged = int(summit.n_steps) - 1, bool(summit.converged)
         return Fit(

@@ -40,7 +40,7 @@ def impute(values: Values, frame: Frame, mixture: Mixture) -> tuple[Values, Valu
 def column_sources(
     values: Values, kept: np.ndarray
 ) -> tuple[Int[np.ndarray, " columns"], Float[np.ndarray, " columns"]]:
-    """How to rebuild every column from the kept ones: which it copies (-1: none), else its value."""
+    """For each input column, the kept one that it equals (-1: none), and else its one value."""
     sources, constants = np.where(kept, np.cumsum(kept) - 1, -1), np.fmax.reduce(values)
     if not kept.all():
         keys = [np.nan_to_num(column + 0.0, nan=np.inf).tobytes() for column in values.T]

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxclust._mixture import starts
 from jaxclust._mixture.problem import Fit, Problem
@@ -90,13 +91,20 @@ class Search:
         mixture = starts.live(previous.mixture)
         additions = [self.starts.grown(mixture), self.starts.seeded(mixture)]
         if not self.problem.independent:
-            bulk = mixture.weights[1:] * (mixture.scales / self.starts.spreads).mean(1)
-            additions.insert(1, starts.split(mixture, int(bulk.argmax())))
+            additions.insert(1, starts.split(mixture, int(self._bulks(mixture).argmax())))
         return additions
+
+    def _bulks(self, mixture: Mixture) -> Float[np.ndarray, " components"]:
+        """How much of the scatter each component holds: the likeliest to be two clusters."""
+        bulks = np.asarray(mixture.weights[1:] * (mixture.scales / self.starts.spreads).mean(1))
+        return bulks / bulks.sum()
 
     def _restarts(self, count: int, number: int) -> list[Mixture]:
         number = 1 if count == 1 else number
-        return [self.starts.partitioned(count, standardise=i % 2 == 0) for i in range(number)]
+        return [
+            self.starts.partitioned(count, standardise=i % 2 == 0, trim=i % 3 == 1)
+            for i in range(number)
+        ]
 
     def _race(
         self, candidates: Sequence[Mixture], structure: str, count: int, max_steps: int
@@ -132,7 +140,8 @@ class Search:
             if self.problem.independent or self.generator.random() < 0.5:
                 moved.append(self.starts.seeded(rest))
             else:
-                moved.append(starts.split(rest, int(self.generator.integers(count - 1))))
+                chosen = self.generator.choice(count - 1, p=self._bulks(rest))
+                moved.append(starts.split(rest, int(chosen)))
         return moved
 
     def finish(self, fit: Fit) -> Fit:

@@ -110,9 +110,12 @@ class Starts:
         start.weights[-1] = 0.5 / count
         return start
 
-    def partitioned(self, count: int, standardise: bool) -> Mixture:
-        """The clusters of one short run of k-means."""
+    def partitioned(self, count: int, standardise: bool, trim: bool) -> Mixture:
+        """The clusters of one short run of k-means; `trim` sets the farthest tenth aside."""
         rows = self.generator.permutation(len(self.filled))[:_MOST_K_MEANS_ROWS]
+        if trim and len(rows) > 10 * count:
+            distances = ((self.filled[rows] / self.spreads) ** 2).sum(1)
+            rows = rows[distances <= np.quantile(distances, 0.9)]
         values, weights = self.filled[rows], self.weights[rows]
         # Far values are drawn in, lest every centre go to an outlier.
         tamed = np.arcsinh(values / (3 * self.spreads))

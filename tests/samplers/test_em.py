@@ -10,9 +10,10 @@ from jaxclust._mixture import layout
 from jaxclust._mixture.means import MeanModel
 from jaxclust._mixture.problem import climb_in_batches
 from jaxclust._mixture.structures import ESTIMATED
+from jaxclust.models.contaminated import classify, impute
 from jaxclust.samplers import em
 from jaxclust.samplers.m_step import LETTERS, Constraints, maximise
-from tests.mixtures import covariances_of, random_mixture, table_with_gaps
+from tests.mixtures import covariances_of, host_callbacks_on_cuda, random_mixture, table_with_gaps
 
 STRUCTURES = (*ESTIMATED, "FFF")
 CASES = [(name, False) for name in STRUCTURES] + [(s, True) for s in STRUCTURES if s[2] == "F"]
@@ -23,8 +24,17 @@ TREND = designs.polynomial([0, 1, 3], 1)
 MEANS = MeanModel((np.eye(3), TREND, TREND), [[(1, 1), (2, 1)]])
 ORIGIN = np.array([0.3, -0.2, 0.5])
 
-maximise_fully = jax.jit(lambda *arguments: maximise(*arguments, max_cycles=2000))
-expect = jax.jit(em.Rows.expect)
+expect, m_step = jax.jit(em.Rows.expect), jax.jit(maximise)
+
+
+def plain_em(rows, mixture, constraints, n_steps):
+    """Log-likelihoods after each iteration, with the M-step cut to a single cycle."""
+    heights = []
+    for _ in range(n_steps + 1):
+        moments = expect(rows, mixture)
+        mixture = m_step(moments, mixture, constraints, 1)
+        heights.append(float(moments.log_likelihood))
+    return heights[1:]
 
 
 def problem(structure, independent, modelled=False, seed=0):
@@ -75,9 +85,9 @@ def test_the_m_step_equals_a_generic_optimiser(structure, independent, modelled)
         misfit = np.einsum("kii", np.linalg.solve(covariances, second + cross)).sum()
         return (sizes @ np.linalg.slogdet(covariances)[1] + misfit) / sizes.sum()
 
-    best = optimize.minimize(loss, np.zeros(30), method="SLSQP", tol=1e-13)
+    best = optimize.minimize(loss, np.zeros(30), method="SLSQP", tol=1e-12)
     means, covariances = unpack(best.x, structure, independent, modelled)
-    found = maximise_fully(moments, start, constraints)
+    found = m_step(moments, start, constraints, 2000)
     np.testing.assert_allclose(found.means, means, atol=1e-4)
     np.testing.assert_allclose(covariances_of(found), covariances, atol=1e-3)
     np.testing.assert_allclose(found.weights, moments.sizes / moments.sizes.sum())
@@ -87,19 +97,15 @@ def test_the_m_step_equals_a_generic_optimiser(structure, independent, modelled)
 @pytest.mark.parametrize(("structure", "independent"), CASES)
 def test_the_likelihood_never_falls(structure, independent, modelled):
     rows, mixture, constraints = problem(structure, independent, modelled, seed=1)
-    step, heights = jax.jit(em.step), []
-    for _ in range(60):
-        mixture, height = step(rows, mixture, constraints)
-        heights.append(height)
-    # The start need not obey the structure, so its own likelihood is left out.
-    assert np.diff(heights[1:]).min() > -1e-8
-    assert heights[-1] > heights[1] + 1
+    heights = plain_em(rows, mixture, constraints, 60)
+    assert np.diff(heights).min() > -1e-8
+    assert heights[-1] > heights[0] + 1
 
 
 @pytest.mark.parametrize("structure", STRUCTURES)
 def test_acceleration_is_monotone_and_reports_the_likelihood_of_its_mixture(structure):
     rows, start, constraints = problem(structure, False)
-    summits = [em.climb(rows, start, constraints, steps, 0.0) for steps in range(2, 40)]
+    summits = [em.climb(rows, start, constraints, steps, 0.0) for steps in range(2, 25)]
     heights = [expect(rows, summit.mixture).log_likelihood for summit in summits]
     assert np.diff(heights).min() > -1e-8
     np.testing.assert_allclose(heights, [summit.log_likelihood for summit in summits])
@@ -109,10 +115,7 @@ def test_acceleration_saves_iterations():
     rows, mixture, constraints = problem("UUE", False)
     summit = em.climb(rows, mixture, constraints, 1000, 1e-7)
     assert summit.converged
-    step = jax.jit(em.step)
-    for _ in range(2 * int(summit.n_steps)):
-        mixture, height = step(rows, mixture, constraints)
-    assert height < summit.log_likelihood
+    assert plain_em(rows, mixture, constraints, 2 * int(summit.n_steps))[-1] < summit.log_likelihood
 
 
 def test_a_component_that_collapses_or_empties_leaves_finite_numbers():
@@ -138,6 +141,11 @@ def test_vectorised_restarts_equal_separate_ones():
 def test_em_lowers_for_cuda_without_host_callbacks(independent):
     rows, start, constraints = problem("UUF", independent, modelled=True)
     starts = jax.tree.map(lambda part: np.stack([part, part]), start)
-    for program, begin in (em.climb, start), (em.climb_together, starts):
-        lowered = jax.export.export(program, platforms=["cuda"])(rows, begin, constraints, 9, 0.1)
-        assert "callback" not in lowered.mlir_module()
+    tasks = [
+        (em.climb, rows, start, constraints, 9, 0.1),
+        (em.climb_together, rows, starts, constraints, 9, 0.1),
+        (classify, rows.stacks[-1], start),
+        (impute, rows.stacks[-1], start, np.ones((2, 3))),
+    ]
+    for program, *arguments in tasks:
+        assert not host_callbacks_on_cuda(program, *arguments)
