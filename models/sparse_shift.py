@@ -27,7 +27,7 @@ from jaxclust.models.contracts import (
     static,
 )
 
-#: Shape and rate of the gamma prior on every concentration.
+#: Shape and rate of the gamma prior on the concentration of each process over columns.
 CONCENTRATION_PRIOR = (0.5, 0.5)
 #: The base measure of the variances, and the prior on the variance of the shifts' base measure.
 VARIANCE_PRIOR = InverseGamma(0.5, 0.5)

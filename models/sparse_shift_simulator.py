@@ -7,6 +7,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jaxclust.models import variates
 from jaxclust.models.atoms import OFF, Evidence, Process
 from jaxclust.models.contracts import Position, Scalar
+from jaxclust.models.partition_priors import DirichletProcess
 from jaxclust.models.sparse_shift import CONCENTRATION_PRIOR, VARIANCE_PRIOR, SparseShiftModel
 from jaxclust.models.variates import Seed
 
@@ -19,8 +20,10 @@ def draw_position(rng_key: PRNGKeyArray, model: SparseShiftModel) -> Position:
     n_items, n_columns = model.values.shape
     processes = ("baseline", "variance", *model.layers)
     names = ["concentration", *(f"{name}_concentration" for name in processes)]
-    shape, rate = CONCENTRATION_PRIOR
-    concentrations = jnp.exp(variates.log_gamma(next(seeds), jnp.full(len(names), shape))) / rate
+    assert isinstance(model.prior, DirichletProcess)
+    priors = [(model.prior.shape, model.prior.rate), *[CONCENTRATION_PRIOR] * len(processes)]
+    shapes, rates = jnp.array(priors).T
+    concentrations = jnp.exp(variates.log_gamma(next(seeds), shapes)) / rates
     position = dict(zip(names, concentrations, strict=True))
     position["slab_variance"] = VARIANCE_PRIOR.draw(next(seeds), Evidence(*jnp.zeros(2)))
     position["labels"] = _seat_items(next(seeds), position["concentration"], n_items)

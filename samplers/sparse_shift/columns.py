@@ -183,14 +183,14 @@ def _redraw_shifts(
     jumped = jnp.log(variates.uniform(accept_seed, log_ratio.shape)) < log_ratio
 
     # Inside a loop `jumped` is an array; outside it would be fused, and computed for every slot.
-    def settle(slot: Index, rows: Position) -> Position:
-        drawn = {"shift_table": shifts.tables[slot], "shift": shifts.values[slot]}
+    def settle(slot: Index, moved: Position) -> Position:
+        tables, values = shifts.tables[slot], shifts.values[slot]
         return {
-            name: rows[name].at[slot].set(jnp.where(jumped, both[1], both[0]))
-            for name, both in drawn.items()
+            "baseline_table": jnp.where(jumped, jump.table, moved["baseline_table"]),
+            "baseline": jnp.where(jumped, jump.baseline, moved["baseline"]),
+            "shift_table": moved["shift_table"].at[slot].set(jnp.where(jumped, *tables[::-1])),
+            "shift": moved["shift"].at[slot].set(jnp.where(jumped, *values[::-1])),
         }
 
-    rows = over_clusters(sizes, settle, {name: position[name] for name in ("shift_table", "shift")})
-    rows["baseline_table"] = jnp.where(jumped, jump.table, position["baseline_table"])
-    rows["baseline"] = jnp.where(jumped, jump.baseline, position["baseline"])
-    return position | rows, jumped
+    names = ("baseline_table", "baseline", "shift_table", "shift")
+    return position | over_clusters(sizes, settle, {name: position[name] for name in names}), jumped

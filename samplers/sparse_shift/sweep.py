@@ -2,6 +2,7 @@
 
 from blackjax.base import SamplingAlgorithm
 
+from jaxclust.models.partition_priors import BoundedCount
 from jaxclust.models.sparse_shift import SparseShiftModel
 from jaxclust.samplers.compose import compose
 from jaxclust.samplers.sparse_shift.algorithm7 import reassign, singleton_moves
@@ -12,10 +13,13 @@ from jaxclust.samplers.sparse_shift.split_merge import cluster_moves
 
 def sweep(model: SparseShiftModel) -> SamplingAlgorithm:
     """Move every part of the position."""
-    return compose(
-        columns=column_moves(model),
-        hyperparameters=hyperparameter_moves(model),
-        split_merge=cluster_moves(model, n_moves=2),
-        singletons=singleton_moves(model),
-        reassign=reassign(model),
-    )
+    moves = {
+        "columns": column_moves(model),
+        "hyperparameters": hyperparameter_moves(model),
+        "split_merge": cluster_moves(model, n_moves=2),
+        "singletons": singleton_moves(model),
+        "reassign": reassign(model),
+    }
+    if isinstance(model.prior, BoundedCount) and model.prior.fewest == model.prior.most:
+        del moves["singletons"]
+    return compose(**moves)
