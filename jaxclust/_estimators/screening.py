@@ -1,0 +1,140 @@
+"""Which columns hold any structure, and whether the diagonal selection model describes it.
+
+All of this is NumPy on the marginal likelihood of `SelectionMixture`, so it compiles nothing.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy import stats
+
+from jaxclust._estimators.reduction import Vector, fences, has_few_columns
+from jaxclust._estimators.sparse_search import Mode, SparseSearch, cluster_sums
+from jaxclust._inputs.table import Table, Values, standardise
+from jaxclust.models.diagonal_selection import Columns
+
+Mask = Bool[np.ndarray, " columns"]
+
+_MOST_SEARCHES = 4
+# The search only has to notice structure, not to finish describing it.
+_MOST_CLUSTERS = 12
+_LEVEL = 0.01
+# Slices of a continuum lie at most sqrt(12) of their own standard deviations apart.
+_LEAST_SEPARATION = 4.0
+_MOST_KURTOSIS = 4.0
+_MOST_COMPARED_COLUMNS = 300
+_SOME_MISSING = 0.05
+
+
+class Screen(NamedTuple):
+    """`structured` columns hold clusters or are correlated with others; the rest are noise.
+
+    `is_diagonal` says that they are independent and Gaussian within well separated clusters, or
+    that there are none.
+    """
+
+    structured: Mask
+    is_diagonal: bool
+
+
+def screen(values: Values) -> Screen:
+    """Peel off the columns of one partition after another, until only noise is left."""
+    columns, rng = _columns(values), np.random.default_rng(0)
+    structured, modes = np.zeros(values.shape[1], bool), []
+    while (rest := np.flatnonzero(~structured)).size:
+        mode = _best_mode(columns.take(rest), rng)
+        if mode is None:
+            break
+        modes.append(mode)
+        structured[rest[mode.inclusion > 0.5]] = True
+        if len(modes) == _MOST_SEARCHES or structured.sum() > max(len(structured) / 2, 50):
+            return Screen(np.ones_like(structured), False)
+    clustered = structured.copy()
+    structured |= _correlated_with(columns, structured)
+    rest = np.asarray(columns.values)[:, ~structured]
+    # Shifts too small to show in any one column can add up over many.
+    if rest.shape[1] > 1 and _has_common_factor(rest):
+        return Screen(np.ones_like(structured), False)
+    if len(modes) != 1:
+        return Screen(structured, not modes)
+    if (structured & ~clustered).sum() > clustered.sum() / 4:
+        return Screen(structured, False)
+    return Screen(
+        structured, _is_diagonal(columns.take(np.flatnonzero(clustered)), modes[0].labels)
+    )
+
+
+def suits_selection(values: Values, found: Screen) -> bool:
+    """Whether `SelectionMixture` fits and has something to offer: selection, or missing cells."""
+    is_sparse = found.structured.mean() < 0.5 and not has_few_columns(values)
+    return found.is_diagonal and bool(is_sparse or np.isnan(values).mean() > _SOME_MISSING)
+
+
+def score_columns(table: Table, labels: Int[np.ndarray, " rows"]) -> tuple[Vector, Vector]:
+    """Each input column's inclusion probability and log Bayes factor, given the partition."""
+    if labels.max() == 0:
+        return np.zeros(len(table.kept)), table.expand(np.zeros(table.kept.sum()), np.nan)
+    mode = SparseSearch(_columns(table.values)).evaluate(labels)
+    return table.expand(mode.inclusion, 0.0), table.expand(mode.log_bayes_factors, np.nan)
+
+
+def _columns(values: Values) -> Columns:
+    scores = standardise(np.clip(values, *fences(values))).values
+    observed = ~np.isnan(scores)
+    weights = np.ones((len(scores), 1)) if observed.all() else observed.astype(float)
+    # A column that is constant on these rows has no variance to be standardised by.
+    return Columns(np.nan_to_num(scores), weights, np.maximum(weights.sum(axis=0), 1))
+
+
+def _best_mode(columns: Columns, rng: np.random.Generator) -> Mode | None:
+    search = SparseSearch(columns, most=_MOST_CLUSTERS)
+    best = search.run(rng)[0]
+    return best if best.labels.max() > 0 and (best.inclusion > 0.5).any() else None
+
+
+def _correlations(first: Values, second: Values) -> Float[np.ndarray, "first second"]:
+    """Of centred columns. With zeros in the missing cells their null variance is still 1 / rows."""
+    lengths = [np.maximum(np.linalg.norm(side, axis=0), 1e-12) for side in (first, second)]
+    return first.T @ second / np.outer(*lengths)
+
+
+def _critical_correlation(freedom: int, n_tests: int) -> float:
+    """What the largest of this many chance correlations seldom exceeds."""
+    return float(np.sqrt(stats.beta.isf(_LEVEL / max(n_tests, 1), 0.5, max(freedom - 1, 1) / 2)))
+
+
+def _correlated_with(columns: Columns, chosen: Mask) -> Mask:
+    """Such a column may shift with no cluster, and yet be needed to see the others' shifts."""
+    values = np.asarray(columns.values)
+    correlations = _correlations(values[:, chosen][:, :_MOST_COMPARED_COLUMNS], values)
+    limit = _critical_correlation(len(values) - 1, correlations.size)
+    return np.any(np.abs(correlations) > limit, axis=0)
+
+
+def _has_common_factor(values: Values) -> bool:
+    """Whether the leading variance passes the Tracy-Widom limit for noise (Johnstone 2001)."""
+    short = values if len(values) <= values.shape[1] else values.T
+    roots = np.sqrt([len(values) - 1, values.shape[1]])
+    largest = np.linalg.eigvalsh(short @ short.T)[-1] / max(np.mean(values**2), 1e-12)
+    spread = roots.sum() * np.sum(1 / roots) ** (1 / 3)
+    return bool(largest * (len(values) - 1) / len(values) > roots.sum() ** 2 + 3.3 * spread)
+
+
+def _is_diagonal(columns: Columns, labels: Int[np.ndarray, " rows"]) -> bool:
+    counts, sums = cluster_sums(columns, labels)
+    means, observed = sums / np.maximum(counts, 1), np.asarray(columns.observed)
+    residuals = (np.asarray(columns.values) - means[labels]) * observed
+    freedom = len(labels) - len(means)
+    if freedom < 2 or np.bincount(labels).min() < 2:
+        return False
+    spreads = np.sqrt(np.maximum(np.sum(residuals**2, axis=0) / columns.counts, 1e-12))
+    residuals, means = residuals / spreads, means / spreads
+    if np.mean(np.sum(residuals**4, axis=0) / columns.counts) > _MOST_KURTOSIS:
+        return False
+    if residuals.shape[1] > 1 and _has_common_factor(residuals):
+        return False
+    first, second = np.triu_indices(len(means), 1)
+    gaps = means[first] - means[second]
+    along = np.mean((residuals @ gaps.T) ** 2, axis=0) / observed.mean()
+    return bool(np.all(np.sum(gaps**2, axis=1) > _LEAST_SEPARATION * np.sqrt(along)))
