@@ -234,12 +234,13 @@ class ContaminatedMixture(ClusterMixin, SampledContamination):
             raise ValueError("checkpoint is for method='mcmc'; EM keeps no draws to resume from.")
 
     def _settings(self, table: Table, chosen: fitting.Rows) -> fitting.Settings:
-        n_rows = int((~np.isnan(chosen.sample).all(1)).sum())
+        seen = ~np.isnan(chosen.sample)
+        seen = seen[seen.any(1)]
         means = mean_model(self.mean_designs, self.shared_coefficients, self.n_clusters, table.kept)
         listed = len(means.matrices) if means and len(means.matrices) > 1 else None
         covariance = "UUU" if self.method == "mcmc" else self.covariance
         return fitting.Settings(
-            structures.structures_for(covariance, n_rows, table.values.shape[1]),
+            structures.structures_for(covariance, len(seen), seen.shape[1], seen.mean()),
             self.n_clusters or listed,
             self.max_clusters or _MOST_CLUSTERS,
             structures.fixed_parts(

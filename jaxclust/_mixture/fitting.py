@@ -19,6 +19,10 @@ from jaxclust._mixture.structures import FixedParts
 # In a smaller or wider table most rows mark an edge of the uniform term's box, which then fits
 # any data better than their own Gaussian does.
 _FEWEST_ROWS_FOR_CONTAMINATION = 30
+# So little contamination does not change which clusters are found.
+_SLIGHT_WEIGHT = 0.02
+# Below this the box can mislead the whole search, and a second search costs little.
+_FEW_ROWS = 200
 
 
 @dataclass(frozen=True)
@@ -115,21 +119,24 @@ def _require_memory(rows: Rows, settings: Settings) -> None:
 
 def _reconsider_contamination(search: Search, best: Fit, fewest: int, most: int) -> Fit:
     """For ``contamination="auto"``: switch the term off where it hinders or is not needed."""
+    weight, n_columns = best.mixture.weights[0], best.mixture.means.shape[1]
+    with_term, search.fits, search.contamination = search.fits, {}, False
     # A small Gaussian can pick any chance clump in a uniform spread, so it pays its penalty twice.
-    strict_bic = 2 * (best.bic - best.log_likelihood)
-    swamped = best.mixture.weights[0] > 0.5 and strict_bic <= search.problem.uniform_bic()
-    if swamped or best.grade < SOUND:
-        with_term, search.fits, search.contamination = search.fits, {}, False
-        # Rows that are spread evenly over their box hold no clusters.
-        rival = search.run(fewest, fewest if swamped else most)
-        if swamped or rival.grade > best.grade:
+    if weight > 0.5 and 2 * (best.bic - best.log_likelihood) <= search.problem.uniform_bic():
+        return search.run(fewest, fewest)
+    # The box is fitted to the data too. On Gaussian noise that alone seldom gains this much BIC.
+    bar = (best.grade, best.bic - 10 - 6 * n_columns)
+    if best.grade < SOUND:
+        if (rival := search.run(fewest, most)).grade > best.grade:
             return rival
-        search.fits, search.contamination = with_term, True
-    elif fewest < most:
-        rival = search.finish(best._replace(mixture=starts.set_contamination(best.mixture, False)))
-        if rival.rank() > best.rank():
-            search.fits[best.structure, best.count] = rival
+    elif weight > _SLIGHT_WEIGHT:
+        in_doubt = len(search.problem.values) < _FEW_ROWS or search.adapt(best).rank() > bar
+        if in_doubt and (rival := search.run(fewest, most)).rank() > bar:
             return rival
+    elif fewest < most and search.adapt(best).rank() > bar:
+        search.fits = {key: search.adapt(fit) for key, fit in with_term.items()}
+        return search.refine()
+    search.fits, search.contamination = with_term, True
     return best
 
 

@@ -114,6 +114,7 @@ class Problem:
         self._null = 0 if independent else _null_directions(self.values[:20_000] / frame.spreads)
         self._floor = _VARIANCE_FLOOR * frame.spreads**2
         self._tightest = _tightest_variances(self.values[:20_000], frame.spreads)
+        self._observed = 1 - float(np.isnan(self.values).mean())
         self._designs: dict[int, Any] = {}
         self._compiled: set[int] = set()
 
@@ -182,7 +183,7 @@ class Problem:
             grade = COLLAPSED
         else:
             # Where there is a contamination term, a lone row belongs to it.
-            fewest = max(fewest_members(structure, n_columns), 1.5 if contaminated else 0.5)
+            fewest = max(fewest_members(structure, n_columns, self._observed), 0.5 + contaminated)
             tied = structure != "FFF" and (alive.scales**2 < self._tightest).any()
             grade = TINY if count > 1 and (tied or sizes.min() < fewest - 0.01) else SOUND
         steps, converged = int(summit.n_steps) - 1, bool(summit.converged)

@@ -52,6 +52,7 @@ class Search:
     def run(self, fewest: int, most: int) -> Fit:
         """The paper's sequential strategy, each stage helped by restarts."""
         means = self.problem.means
+        self.n_slots = _SLOTS
         if fewest == most and (
             self.problem.values.size > _SMALL_TABLE_CELLS or (means and len(means.matrices) > 1)
         ):
@@ -78,11 +79,17 @@ class Search:
             leader = latest.structure
             if count >= self.best().count + _PATIENCE:
                 break
-        return self._refine()
+        return self.refine()
 
     def restart(self, structure: str, count: int) -> Fit:
         """A local maximum that owes nothing to the search so far."""
         return self._race(self._restarts(count, 2), structure, count, self.max_steps)
+
+    def adapt(self, fit: Fit) -> Fit:
+        """Carry on from `fit`, after `contamination` has changed."""
+        start = starts.set_contamination(fit.mixture, self.contamination)
+        limits = self.max_steps + 1, _ROUGH_TOLERANCE
+        return self.problem.climb([start], fit.structure, fit.count, *limits)[0]
 
     def _additions(self, previous: Fit | None) -> list[Mixture]:
         """Starts with one component more than `previous`."""
@@ -144,25 +151,25 @@ class Search:
                 moved.append(starts.split(rest, int(chosen)))
         return moved
 
-    def finish(self, fit: Fit) -> Fit:
+    def _finish(self, fit: Fit) -> Fit:
         """Climb to the user's tolerance."""
         return self.problem.climb(
             [fit.mixture], fit.structure, fit.count, self.max_steps + 1, self.tolerance
         )[0]
 
-    def _refine(self) -> Fit:
+    def refine(self) -> Fit:
         """Work on the winner; should it then collapse, on the next."""
         finished: set[tuple[str, int]] = set()
         while (key := ((fit := self.best()).structure, fit.count)) not in finished:
             finished.add(key)
             self.n_slots = len(fit.mixture.means)
-            fit, failures = self.finish(fit), 0
+            fit, failures = self._finish(fit), 0
             for _ in range(_MOST_RELOCATIONS):
                 if failures == _PATIENCE or not (moved := self._relocations(fit)):
                     break
                 rival = self._race(moved, *key, self.max_steps)
                 if rival.rank() > (fit.grade, fit.bic + 1):
-                    fit, failures = max(fit, self.finish(rival), key=Fit.rank), 0
+                    fit, failures = max(fit, self._finish(rival), key=Fit.rank), 0
                 else:
                     failures += 1
             self.fits[key] = fit

@@ -39,13 +39,13 @@ def check_structures(covariance: str | Sequence[str]) -> tuple[str, ...]:
 
 
 def structures_for(
-    covariance: str | Sequence[str] | None, n_rows: int, n_columns: int
+    covariance: str | Sequence[str] | None, n_rows: int, n_columns: int, observed: float
 ) -> tuple[str, ...]:
-    """The structures to fit to a table of this shape."""
+    """The structures to fit to a table of this shape, with this share of its cells observed."""
     if covariance is None:
         if n_columns == 1:
             return ("UFF", "EFF")
-        narrow = n_columns <= _MOST_CORRELATED_COLUMNS and n_rows > 2 * n_columns
+        narrow = n_columns <= _MOST_CORRELATED_COLUMNS and n_rows * observed**2 > 2 * n_columns
         return tuple(name for name in ESTIMATED if narrow or name[2] == "F")
     names = check_structures(covariance)
     for name in names:
@@ -64,9 +64,9 @@ def n_covariance_parameters(name: str, n_components: int, n_columns: int) -> int
     return sum(copies[letter] * count for letter, count in zip(name, each, strict=True))
 
 
-def fewest_members(name: str, n_columns: int) -> float:
+def fewest_members(name: str, n_columns: int, observed: float) -> float:
     """Below this many rows, a component's own covariance fits chance rather than a cluster."""
-    return (0, 3, 5, n_columns + 5)[name.count("U")]
+    return (0, 3, 5 / observed, (n_columns + 5) / observed**2)[name.count("U")]
 
 
 class FixedParts(NamedTuple):
