@@ -18,7 +18,8 @@ from jaxclust.models.contracts import Index, Position, Scalar, pytree, slot_size
 __all__ = ["GaussianClusters", "NormalInverseWishart"]
 
 _BLOCK_CELLS = 2**20
-_MOST_UNROLLED_COLUMNS = 12
+# XLA's CPU backend vectorises a sum that is written out, but not a reduction.
+_MOST_UNROLLED_TERMS = 80
 
 
 class Moments(NamedTuple):
@@ -96,7 +97,7 @@ def _products_by_slot(
 
 
 def _sum_rows(terms: Float[Array, "columns *rest"]) -> Float[Array, "*rest"]:
-    if len(terms) > _MOST_UNROLLED_COLUMNS:
+    if len(terms) > _MOST_UNROLLED_TERMS:
         return terms.sum(axis=0)
     return jax.lax.optimization_barrier(sum(terms[i] for i in range(len(terms))))
 
@@ -104,9 +105,8 @@ def _sum_rows(terms: Float[Array, "columns *rest"]) -> Float[Array, "*rest"]:
 def _quadratic_forms(
     matrices: Float[Array, "columns columns c"], vectors: Float[Array, "columns c"]
 ) -> Float[Array, " c"]:
-    if len(vectors) > _MOST_UNROLLED_COLUMNS:
-        return jnp.sum(jnp.sum(matrices * vectors[:, None], axis=0) * vectors, axis=0)
-    # XLA's CPU backend vectorises a sum that is written out, but not a reduction.
+    if len(vectors) * (len(vectors) + 1) // 2 > _MOST_UNROLLED_TERMS:
+        return _sum_rows(_sum_rows(matrices * vectors[:, None]) * vectors)
     entries, total = list(vectors), jnp.zeros(vectors.shape[1])
     for j, entry in enumerate(entries):
         row = matrices[j]

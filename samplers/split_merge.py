@@ -4,6 +4,7 @@ The launch state is built by sequential allocation (Dahl 2003) rather than at ra
 a good split of a large cluster in far fewer restricted scans.
 """
 
+import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -26,29 +27,65 @@ class SplitMergeInfo(NamedTuple):
     out_of_slots: Bool[Array, ""]
 
 
+class _Split(NamedTuple):
+    """A split, whose halves are in two slots past the last, and the last scan's probability."""
+
+    labels: Labels
+    with_second: Bool[Array, " items"]
+    log_density: Scalar
+    log_probability: Scalar
+
+
 def split_merge(model: Model, n_scans: int = 1) -> SamplingAlgorithm:
     """Pick two items; propose to split their cluster if they share one, else to merge theirs.
 
+    The first item comes from a cluster picked uniformly, so that small clusters get their turn.
     `n_scans` restricted Gibbs scans refine the launch state.
     """
 
     def update(rng_key: PRNGKeyArray, position: Position) -> tuple[Position, SplitMergeInfo]:
         labels = position["labels"]
-        anchor_key, split_key, accept_key = jax.random.split(rng_key, 3)
-        uniforms = jax.random.uniform(anchor_key, (2,))
-        first = (uniforms[0] * labels.size).astype(jnp.int32)
-        second = (first + 1 + (uniforms[1] * (labels.size - 1)).astype(jnp.int32)) % labels.size
+        choice_key, split_key = jax.random.split(rng_key)
+        uniforms = jax.random.uniform(choice_key, (4,))
+        sizes = slot_sizes(labels, model.n_slots + 1)
+        first = pick_by_count(uniforms[0], labels == pick_by_count(uniforms[1], sizes > 0))
+        second = (first + 1 + (uniforms[2] * (labels.size - 1)).astype(jnp.int32)) % labels.size
         splitting = labels[first] == labels[second]
         merged = jnp.where(labels == labels[second], labels[first], labels)
-        with_second, log_proposal = _allocate(
-            split_key, model, position, merged, jnp.stack([first, second]), ~splitting, n_scans
+
+        def log_choice(labels: Labels) -> Scalar:
+            sizes = slot_sizes(labels, model.n_slots + 2).astype(float)
+            return -jnp.log(jnp.sum(sizes > 0) * sizes[labels[first]])
+
+        before, after_merge = jax.lax.map(
+            lambda labels: model.log_density(position | {"labels": labels}),
+            jnp.stack([labels, merged]),
         )
-        # The slot past the last stands ready, to learn whether a full chain needed it.
-        sizes = slot_sizes(labels, model.n_slots + 1)
+        needed = before + log_choice(labels) + jnp.log(uniforms[3])
+        after_merge += log_choice(merged)
+        # The reverse split has probability 1 at most, so most merges fail without being replayed.
+        hopeful = splitting | (after_merge > needed)
+        split = _allocate(
+            split_key,
+            model,
+            position,
+            merged,
+            jnp.stack([first, second]),
+            ~splitting,
+            n_scans,
+            hopeful,
+        )
+        after_split = split.log_density + log_choice(split.labels)
+        after = jnp.where(
+            splitting, after_split - split.log_probability, after_merge + split.log_probability
+        )
+        accept = hopeful & (after > needed)
+        # A full chain's fresh slot is the one past the last.
         fresh = jnp.argmin(sizes).astype(labels.dtype)
-        proposed = jnp.where(splitting & with_second, fresh, merged)
-        log_hastings = jnp.where(splitting, -log_proposal, log_proposal)
-        return _decide(accept_key, model, position, proposed, log_hastings)
+        out_of_slots = accept & splitting & (fresh == model.n_slots)
+        proposed = jnp.where(splitting & split.with_second, fresh, merged)
+        labels = jnp.where(accept & ~out_of_slots, proposed, labels)
+        return position | {"labels": labels}, SplitMergeInfo(accept.astype(float), out_of_slots)
 
     return from_update(update)
 
@@ -80,20 +117,23 @@ def merge_and_split(model: Model, n_scans: int = 1) -> SamplingAlgorithm:
         first = pick_by_count(uniforms[4], slot_sizes(merged, model.n_slots)[merged] - 1)
         second = pick_by_count(uniforms[5], (merged == merged[first]) & (items != first))
 
-        def allocate(task: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        def allocate(task: tuple[Array, Array, Array]) -> _Split:
             key, anchors, replay = task
             return _allocate(key, model, position, merged, anchors, replay, n_scans)
 
         anchors = jnp.stack([joined, jnp.stack([first, second])])
-        (_, with_second), (log_reverse, log_forward) = jax.lax.map(
-            allocate, (jnp.stack(split_keys), anchors, jnp.array([True, False]))
-        )
-        proposed = jnp.where(with_second, freed, merged)
+        splits = jax.lax.map(allocate, (jnp.stack(split_keys), anchors, jnp.array([True, False])))
+        proposed = jnp.where(splits.with_second[1], freed, merged)
         new_sizes = slot_sizes(proposed, model.n_slots).astype(float)
         anchor_odds = sizes[kept] / new_sizes[merged[first]] * sizes[freed] / new_sizes[freed]
-        log_hastings = log_reverse - log_forward + jnp.log(anchor_odds)
-        log_hastings = jnp.where(jnp.sum(sizes > 0) > 1, log_hastings, -jnp.inf)
-        return _decide(accept_key, model, position, proposed, log_hastings)
+        # The replayed split is the present partition, so both densities are already at hand.
+        before, after = splits.log_density - splits.log_probability
+        log_ratio = jnp.where(
+            jnp.sum(sizes > 0) > 1, after - before + jnp.log(anchor_odds), -jnp.inf
+        )
+        labels, (accept, _, _) = static_binomial_sampling(accept_key, log_ratio, labels, proposed)
+        info = SplitMergeInfo(accept.astype(float), jnp.array(False))
+        return position | {"labels": labels}, info
 
     return from_update(update)
 
@@ -115,16 +155,16 @@ def _allocate(
     anchors: Int[Array, " 2"],
     replay: Bool[Array, ""],
     n_scans: int,
-) -> tuple[Bool[Array, " items"], Scalar]:
-    """Split the cluster of `merged` that holds both anchors.
+    wanted: Bool[Array, ""] | bool = True,
+) -> _Split:
+    """Split the cluster of `merged` that holds both anchors, or skip the scans unless `wanted`.
 
-    Returns who goes with the second anchor, and the log probability of the last scan. With
-    `replay` that scan is steered to the split in `position`, as the reverse of a merge.
+    With `replay` the last scan is steered to the split in `position`, as the reverse of a merge.
     """
     likelihood, n_items = model.likelihood, merged.size
     uniforms = jax.random.uniform(rng_key, (n_scans + 2, n_items + 1))
     thresholds = jnp.log(uniforms / (1 - uniforms))
-    wanted = position["labels"] == position["labels"][anchors[1]]
+    replayed = position["labels"] == position["labels"][anchors[1]]
 
     # The halves grow in two extra slots, while the members wait where they are.
     halves = model.n_slots + jnp.arange(2, dtype=merged.dtype)
@@ -132,7 +172,7 @@ def _allocate(
     order = _scattered_order(uniforms[0, -1], n_items)
     waiting = labels[order] == merged[anchors[0]]
     members = order[jnp.nonzero(waiting, size=n_items)[0]]
-    n_members = waiting.sum()
+    n_members = jnp.where(wanted, waiting.sum(), 0)
     log_join = model.prior.log_join(jnp.arange(n_items + 1))
 
     def scan(number: Index, carry: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -148,7 +188,7 @@ def _allocate(
                 model.inverse_temperature * likelihood.score(statistics, item, source, halves)
             )
             log_odds = log_weights[1] - log_weights[0]
-            second = jnp.where(steered, wanted[item], thresholds[number, rank] < log_odds)
+            second = jnp.where(steered, replayed[item], thresholds[number, rank] < log_odds)
             target = halves[0] + second
             return (
                 jax.lax.dynamic_update_index_in_dim(targets, target, item, 0),
@@ -161,24 +201,9 @@ def _allocate(
 
     statistics = likelihood.statistics(position | {"labels": labels}, model.n_slots + 2)
     start = (labels, jnp.ones(2, labels.dtype), statistics, jnp.zeros(()))
-    split, _, _, log_probability = jax.lax.fori_loop(0, n_scans + 2, scan, start)
-    return split == halves[1], log_probability
-
-
-def _decide(
-    rng_key: PRNGKeyArray, model: Model, position: Position, proposed: Labels, log_hastings: Scalar
-) -> tuple[Position, SplitMergeInfo]:
-    """Accept or refuse `proposed`, which may use the slot past the last."""
-    roomy = Model(model.prior, model.likelihood, model.n_slots + 1, model.inverse_temperature)
-    current = position["labels"]
-    before, after = jax.lax.map(
-        lambda labels: roomy.log_density(position | {"labels": labels}),
-        jnp.stack([current, proposed]),
+    split, _, statistics, log_probability = jax.lax.fori_loop(0, n_scans + 2, scan, start)
+    log_prior = dataclasses.replace(model, n_slots=model.n_slots + 2).log_prior(
+        position | {"labels": split}
     )
-    log_ratio = jnp.nan_to_num(after - before + log_hastings, nan=-jnp.inf)
-    labels, (_, acceptance_rate, _) = static_binomial_sampling(
-        rng_key, log_ratio, current, proposed
-    )
-    out_of_slots = jnp.any(labels == model.n_slots)
-    labels = jnp.where(out_of_slots, current, labels)
-    return position | {"labels": labels}, SplitMergeInfo(acceptance_rate, out_of_slots)
+    log_density = log_prior + model.inverse_temperature * likelihood.log_marginal(statistics)
+    return _Split(split, split == halves[1], log_density, log_probability)
