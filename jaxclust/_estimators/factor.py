@@ -11,6 +11,7 @@ from sklearn.base import ClusterMixin
 from jaxclust._estimators.factor_predictive import (
     Factors,
     cluster_moments,
+    joining_chances,
     predict_membership,
     predictive_draws,
 )
@@ -19,6 +20,7 @@ from jaxclust._estimators.projections import fit_projection, project
 from jaxclust._estimators.sampled import Plan, Run, SampledEstimator
 from jaxclust._inputs.arguments import check_choice, check_integer, check_number, check_positive
 from jaxclust._inputs.table import Table, Values, standardise
+from jaxclust._sampling.driver import pilot
 from jaxclust._sampling.starts import dispersed_labels
 from jaxclust.models.contracts import Model, PartitionPrior, Position
 from jaxclust.models.factor import FactorClusters
@@ -30,6 +32,7 @@ from jaxclust.models.partition_priors import (
 )
 
 _MOST_FACTORS = 200
+_PILOT_ROWS = 1000
 _MOST_STARTING_CLUSTERS = 8
 _PRIORS = ("mixture-of-finite-mixtures", "dirichlet-process", "finite-dirichlet")
 
@@ -169,8 +172,9 @@ class FactorMixture(ClusterMixin, SampledEstimator):
     def _fit(self, table: Table, *arguments: Any, **named_arguments: Any) -> None:
         factors = self._extract_factors(table.values)
         seed = self._seed()
-        sampler = self._sampler(factors)
-        starts = self._starts(factors, sampler.n_slots, np.random.default_rng(seed))
+        make_starts = self._piloted_starts if len(factors) > 2 * _PILOT_ROWS else self._starts
+        starts = make_starts(factors, np.random.default_rng(seed))
+        sampler = self._sampler(factors, 1 + max(int(start["labels"].max()) for start in starts))
         dims = dict.fromkeys(("selected", "transformed", "log_gap", "power"), ("factor",))
         run = self._sample(sampler, starts, seed, self._plan(len(factors)), dims)
         self.inclusion_probabilities_ = run.draws.averages["inclusion"].mean(axis=0)
@@ -201,7 +205,7 @@ class FactorMixture(ClusterMixin, SampledEstimator):
         factors, self._centre, self._scale = standardise(self.factors_)
         return factors
 
-    def _sampler(self, factors: Factors) -> FactorSampler:
+    def _sampler(self, factors: Factors, slots_in_use: int = 1) -> FactorSampler:
         n_rows, n_factors = factors.shape
         prior = self._partition_prior(n_rows)
         self._prior = {
@@ -216,7 +220,8 @@ class FactorMixture(ClusterMixin, SampledEstimator):
         likelihood = FactorClusters(
             factors, cluster_prior, float(self.covariance_scale), self.unselected
         )
-        model = Model(self._bounded(prior, n_rows), likelihood, self._first_slots(n_rows))
+        n_slots = max(self._first_slots(n_rows), slots_in_use)
+        model = Model(self._bounded(prior, n_rows), likelihood, n_slots)
         collapsed = self.method == "collapsed"
         return FactorSampler(model, self.selection, self.transformation, collapsed, n_sweeps=3)
 
@@ -230,9 +235,9 @@ class FactorMixture(ClusterMixin, SampledEstimator):
             )
         return MixtureOfFiniteMixtures.for_items(n_rows, weight=concentration or 1.0)
 
-    def _starts(self, factors: Factors, n_slots: int, rng: np.random.Generator) -> list[Position]:
+    def _starts(self, factors: Factors, rng: np.random.Generator) -> list[Position]:
         n_factors, fewest = factors.shape[1], self.n_clusters or 1
-        most = max(fewest, min(n_slots, _MOST_STARTING_CLUSTERS, len(factors) // 5))
+        most = self._first_slots(len(factors), min(_MOST_STARTING_CLUSTERS, len(factors) // 5))
         starts: list[Any] = []
         # Unwhitened distances, in which the leading factors count for most.
         spaced = factors if self.projection is None else factors * self._scale / self._scale.max()
@@ -251,11 +256,24 @@ class FactorMixture(ClusterMixin, SampledEstimator):
             starts.append(start)
         return starts
 
+    def _piloted_starts(self, factors: Factors, rng: np.random.Generator) -> list[Position]:
+        """Warm up on some rows first: among very many, a surplus cluster is slow to go."""
+        rows = rng.permutation(len(factors))[: max(_PILOT_ROWS, 10 * (self.n_clusters or 1))]
+        some = factors[rows]
+        ends = pilot(self._sampler(some), self._starts(some, rng), int(rng.integers(2**31)))
+        starts: list[Any] = []
+        for end in ends:
+            slots, chances = joining_chances(factors, some, end, self._prior)
+            labels = slots[chances.argmax(axis=1)]
+            labels[rows] = end["labels"]
+            starts.append(end | {"labels": np.unique(labels, return_inverse=True)[1]})
+        return starts
+
     def _plan(self, n_rows: int) -> Plan:
         tempered = self.method == "collapsed" and n_rows <= 150
         # Many rows make a draw dear, but also pin the posterior down in fewer of them.
         most_draws = int(np.clip(4_000_000 // n_rows, 500, 16_000))
-        first_draws = 1000 if n_rows <= 2000 else 250
+        first_draws = 1000 if n_rows <= 2 * _PILOT_ROWS else 250
         return Plan(first_draws // 2, first_draws, most_draws, 5 if tempered else 1)
 
     def _describe_clusters(self, table: Table, factors: Factors) -> None:

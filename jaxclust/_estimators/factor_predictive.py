@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from scipy import special, stats
 
 from jaxclust._estimators.factor_sampler import TRANSFORMATION_ENTRIES
@@ -34,17 +34,21 @@ def predict_membership(
     membership = np.zeros((len(new), n))
     for entries in zip(*draws.values(), strict=True):
         draw: dict[str, Any] = dict(zip(draws, entries, strict=True))
-        rows, members = (
-            (transform(values, fitted, draw)[0] if "transformed" in draw else values)[
-                :, draw["selected"]
-            ]
-            for values in (new, fitted)
-        )
-        slots = np.unique(draw["labels"])
-        scores = [_log_joining(rows, members[draw["labels"] == slot], prior) for slot in slots]
-        chances = special.softmax(np.column_stack(scores), axis=1)
+        slots, chances = joining_chances(new, fitted, draw, prior)
         membership += chances @ np.eye(n)[draw["mapping"][slots]]
     return membership / len(draws["labels"])
+
+
+def joining_chances(
+    new: Factors, fitted: Factors, draw: dict[str, Any], prior: dict[str, float]
+) -> tuple[Int[np.ndarray, " occupied"], Float[np.ndarray, "rows occupied"]]:
+    """The occupied slots of one draw, and the chance that each new row joins each."""
+    if "transformed" in draw:
+        new, fitted = (transform(values, fitted, draw)[0] for values in (new, fitted))
+    new, fitted = new[:, draw["selected"]], fitted[:, draw["selected"]]
+    slots = np.unique(draw["labels"])
+    scores = [_log_joining(new, fitted[draw["labels"] == slot], prior) for slot in slots]
+    return slots, special.softmax(np.column_stack(scores), axis=1)
 
 
 def cluster_moments(

@@ -151,6 +151,14 @@ class Driver:
         self._placed = place(self._sampler.with_slots(self._progress.n_slots), self._n_chains)
 
 
+def pilot(
+    sampler: Sampler, starts: list[Position], seed: int, n_steps: int = 500
+) -> list[Position]:
+    """Where untempered chains stand after a short run."""
+    schedule = Schedule(n_steps, 1, 1, 1, drop_early=False)
+    return next(Driver(sampler, starts, schedule, seed, np.ones(1)).further_positions(1, n_steps))
+
+
 def _as_arrays(position: Position) -> dict[str, Any]:
     return jax.tree.map(np.asarray, position) | {"labels": np.asarray(position["labels"], np.int32)}
 
