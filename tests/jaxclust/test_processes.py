@@ -17,9 +17,13 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning"),
 ]
 
+TWO_DEVICES = "assert jax.device_count() == 2\n"
 
-def launch(script):
-    imports = "import jax, numpy as np\nfrom tests.toy_estimator import VALUES, Toy\n"
+
+def launch(script, setting_up=""):
+    imports = (
+        f"import jax, numpy as np\n{setting_up}\nfrom tests.toy_estimator import VALUES, Toy\n"
+    )
     environment = os.environ | {"JAX_PLATFORMS": "cpu"}
     return subprocess.Popen(
         [sys.executable, "-c", imports + script], cwd=Path(__file__).parents[2], env=environment
@@ -62,13 +66,8 @@ Toy(n_draws=10**7, checkpoint={str(path)!r}).fit(VALUES)
 
 
 def test_several_devices_give_the_draws_of_one(tmp_path):
-    finish(
-        launch(f"""
-jax.config.update("jax_num_cpu_devices", 2)
-assert jax.device_count() == 2
-np.save({str(tmp_path / "draws.npy")!r}, Toy(n_slots=3).fit(VALUES).draws_)
-""")
-    )
+    script = f"np.save({str(tmp_path / 'draws.npy')!r}, Toy(n_slots=3).fit(VALUES).draws_)"
+    finish(launch(TWO_DEVICES + script, "jax.config.update('jax_num_cpu_devices', 2)"))
     np.testing.assert_array_equal(np.load(tmp_path / "draws.npy"), Toy().fit(VALUES).draws_)
 
 
@@ -76,14 +75,14 @@ def test_two_processes_on_loopback_give_the_draws_of_one(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    scripts = (
-        f"""
-jax.distributed.initialize({address!r}, 2, {rank}, coordinator_bind_address={address!r})
-assert jax.device_count() == 2
-np.save({str(tmp_path / f"{rank}.npy")!r}, Toy().fit(VALUES).draws_)
-"""
+    processes = [
+        launch(
+            TWO_DEVICES + f"np.save({str(tmp_path / f'{rank}.npy')!r}, Toy().fit(VALUES).draws_)",
+            f"jax.distributed.initialize({address!r}, 2, {rank}, "
+            f"coordinator_bind_address={address!r})",
+        )
         for rank in range(2)
-    )
-    finish(*map(launch, scripts))
+    ]
+    finish(*processes)
     for rank in range(2):
         np.testing.assert_array_equal(np.load(tmp_path / f"{rank}.npy"), Toy().fit(VALUES).draws_)
