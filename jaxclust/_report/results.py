@@ -14,9 +14,7 @@ CONTAMINATION = -1
 
 def result(fit: Any, name: str) -> Any:
     """The attribute, from the model that the fit chose if it has none itself; else None."""
-    value = getattr(fit, name, None)
-    chosen = getattr(fit, "model_", None)
-    return result(chosen, name) if value is None and chosen is not None else value
+    return getattr(fit, name, getattr(getattr(fit, "model_", None), name, None))
 
 
 def required(fit: Any, name: str, source: str) -> Any:

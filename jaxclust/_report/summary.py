@@ -108,7 +108,7 @@ def _clusters(fit: Any, most: int) -> list[Block]:
         likely = [k for k in np.argsort(-posterior, kind="stable")[:5] if posterior[k] >= 0.005]
         chances = ", ".join(f"P({k}) = {posterior[k]:.2f}" for k in sorted(likely))
         words = f"Posterior of the number of clusters: {chances}."
-        if likely and likely[0] > labels.max() + 1:
+        if posterior[labels.max() + 2 :].sum() > 0.5:
             words += (
                 " Most draws have more clusters than the table, which leaves out any that the "
                 "draws do not form from the same rows."

@@ -55,8 +55,9 @@ def heat_map(fit: Any, X: Any, *, n_variables: int = 30, ax: Axes | None = None)
     columns = _best_columns(fit, values, labels)[: _POOL * n_variables]
     scores = standardise(values[:, columns]).values
 
-    # The clusters take turns, each with the next variable that is highest in it.
-    peaks = pd.DataFrame(scores).groupby(labels).mean().fillna(0).to_numpy().argmax(axis=0)
+    # The clusters take turns, each with the next variable that is most clearly high in it.
+    groups = pd.DataFrame(scores).groupby(labels)
+    peaks = (groups.mean() * np.sqrt(groups.count())).fillna(0).to_numpy().argmax(axis=0)
     turns = pd.Series(peaks).groupby(peaks).cumcount().to_numpy()
     chosen = np.argsort(turns, kind="stable")[:n_variables]
     order = chosen[np.argsort(peaks[chosen], kind="stable")]

@@ -31,11 +31,7 @@ def similarity(fit: Any, *, ax: Axes | None = None) -> Axes:
     """
     labels = labels_of(fit)
     rows = _style.shown_rows(labels, _MOST_SIMILARITY_ROWS)
-    draws = draws_of(fit, "partitions").get("labels")
-    if draws is not None and len(rows) < len(labels) == draws.shape[-1]:
-        matrix = partitions.similarity(partitions.thin(draws[..., rows], _MOST_DRAWS))
-    else:
-        matrix = required(fit, "similarity_", _SAMPLED)[np.ix_(rows, rows)]
+    matrix = _similarity_of(fit, rows)
 
     # Within a cluster, rows that travel together stand together.
     tree = hierarchy.linkage(squareform(1 - matrix, checks=False), "average")
@@ -50,6 +46,17 @@ def similarity(fit: Any, *, ax: Axes | None = None) -> Axes:
     _style.name_ticks(ax, "y", fit.row_names_[rows])
     _style.cluster_band(ax, labels[rows])
     return ax
+
+
+def _similarity_of(fit: Any, rows: np.ndarray) -> np.ndarray:
+    draws, n_rows = draws_of(fit, "partitions").get("labels"), len(fit.row_names_)
+    if draws is None or len(rows) == n_rows:
+        return required(fit, "similarity_", _SAMPLED)[np.ix_(rows, rows)]
+    if draws.shape[-1] == n_rows:
+        return partitions.similarity(partitions.thin(draws[..., rows], _MOST_DRAWS))
+    # The chains saw only some of the rows, and the others were predicted.
+    membership = required(fit, "membership_", _SAMPLED)[rows]
+    return np.maximum(membership @ membership.T, np.eye(len(rows))).clip(max=1)
 
 
 def cluster_count(fit: Any, *, ax: Axes | None = None) -> Axes:

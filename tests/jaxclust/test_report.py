@@ -80,6 +80,17 @@ def test_results_of_a_chosen_model_show_through():
     assert "3 round trips" in str(summarise(fit))
 
 
+def test_a_model_chosen_on_a_sample_of_the_rows_can_be_reported(tmp_path):
+    fit = bare_fit()
+    fit.model_, fit.factors_ = full_fit(), None
+    fit.model_.linkage_ = fit.model_.bic_table_ = None
+    fit.labels_, fit.row_names_ = np.arange(100_000) % 3, np.arange(100_000)
+    fit.membership_ = np.eye(3)[fit.labels_]
+    page = write_report(fit, tmp_path / "report.html").read_text(encoding="utf-8")
+    assert 'alt="similarity"' in page and 'alt="factors"' not in page
+    assert "The first 2000 rows" in page
+
+
 def test_names_stay_text_in_the_page_and_in_a_notebook(page):
     for markup in (page, summarise(full_fit())._repr_html_()):
         assert escape(AWKWARD[0]) in markup
