@@ -1,0 +1,32 @@
+"""Draw the README's picture of the Golub data: python -m benchmarks.readme_picture"""
+
+import argparse
+import io
+from pathlib import Path
+
+from matplotlib.figure import Figure
+from PIL import Image
+
+import jaxclust as jc
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--out", type=Path, default=Path("docs/golub.png"))
+    path = parser.parse_args().out
+
+    golub = jc.datasets.golub()
+    # The diagnoses only name the rows: the fit does not read names.
+    table = golub.data.set_axis(golub.target)
+    fit = jc.cluster(table, random_state=0)
+
+    figure = Figure(figsize=(9, 4.2), dpi=110, layout="constrained")
+    ax = jc.plots.heat_map(fit, table, n_variables=21, ax=figure.subplots())
+    ax.set_xlabel("38 leukaemia samples by cluster, with the diagnoses that the fit did not see")
+    drawn = io.BytesIO()
+    figure.savefig(drawn, format="png")
+    Image.open(drawn).convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE).save(path)
+
+
+if __name__ == "__main__":
+    main()
