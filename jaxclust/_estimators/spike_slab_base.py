@@ -19,6 +19,7 @@ from jaxclust._spike_slab.problem import Hyperparameters, Labels, Problem
 
 # Below this many columns, clusters alone can set the columns' levels far apart.
 _MANY_COLUMNS = 20
+_LEVELS_TO_SPREAD = 1.5
 
 
 class SpikeSlabEstimator(Estimator):
@@ -52,7 +53,8 @@ class SpikeSlabEstimator(Estimator):
         check_fixed(self.fixed, hyperparameter_names(self.slab, self.select_variables))
 
     def _surface(self, table: Table, row_types: names.Codes, labels: Labels) -> Surface:
-        _warn_if_columns_differ_in_level(table)
+        if "mean" not in (self.fixed or {}):
+            _warn_if_columns_differ_in_level(table)
         problem = Problem.from_rows(table.values, row_types, self.slab, self.pool_types)
         fixed = problem.from_user({name: float(at) for name, at in (self.fixed or {}).items()})
         if not problem.is_replicated:  # Then only its sum with the noise variance is estimable.
@@ -127,8 +129,8 @@ def _warn_if_columns_differ_in_level(table: Table) -> None:
     values = table.values[:, ~np.isnan(table.values).all(axis=0)]
     if values.shape[1] < _MANY_COLUMNS:
         return
-    levels = np.nanmedian(values, axis=0)
-    if np.median(np.abs(levels - np.median(levels))) > np.nanmedian(np.abs(values - levels)):
+    levels = np.nanmean(values, axis=0)
+    if levels.var() > _LEVELS_TO_SPREAD * np.nanvar(values, axis=0).mean():
         warn(
             "The columns differ from each other more than the rows do, but this model has one mean "
             "for all of them and will take those differences for shifts. Centre each column "

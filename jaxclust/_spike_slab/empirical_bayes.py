@@ -84,10 +84,12 @@ class Surface:
     def finish(self, start: Hyperparameters) -> Estimate:
         """Climb to the top, and then onto any boundary that is as high."""
         values, height, converged, _ = self.climb(start, _EXACT)
+        squares = np.sum(self.problem.counts * self.problem.means**2) / values["noise_variance"]
+        negligible = max(_NEGLIGIBLE, 8 * np.spacing(squares))
         for coordinate in reversed(self.free):
             for limit in filter(np.isfinite, coordinate.limits):
                 moved = values | {coordinate.name: limit}
-                if self.evaluate(moved)[0] >= height - _NEGLIGIBLE:
+                if self.evaluate(moved)[0] >= height - negligible:
                     values = moved
                     break
         return Estimate(values, self.evaluate(values)[0], converged)

@@ -1,5 +1,6 @@
 """What a partition says about the columns, its own types and new ones."""
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -71,12 +72,14 @@ def score_new_types(
 @partial(jax.jit, static_argnames="n_slots")
 def _weigh(likelihood: SpikeSlab, labels: Int[Array, " types"], n_slots: int) -> tuple[Array, ...]:
     statistics = likelihood.statistics({"labels": labels}, n_slots)
-    by_column, effects = statistics.log_bayes_factors, statistics.effects
     scores = jax.lax.map(
         lambda item: likelihood.score(statistics, item, labels[item], slice(None)),
         jnp.arange(labels.size),
     )
-    by_cluster = effects.log_shift_factors(statistics.sums)
+    # As in bclust, the reported factors are the written model's even when types are pooled.
+    effects = replace(likelihood.effects, pool_types=False)
+    written = replace(likelihood, effects=effects).statistics({"labels": labels}, n_slots)
+    by_column, by_cluster = written.log_bayes_factors, effects.log_shift_factors(written.sums)
     return by_column, by_cluster, effects.inclusion(by_column), scores
 
 
