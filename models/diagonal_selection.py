@@ -51,17 +51,29 @@ def cluster_terms(counts: Cells, sums: Cells, ratio: Scalar | float, xp: ModuleT
     return Terms(ratio * sums * pull, pull, counts / spread, xp.log(spread))
 
 
-def log_bayes_factors(totals: Terms, counts: Cells, squares: Cells, xp: ModuleType = jnp) -> Cells:
-    """For selecting each centred column, given its observed `counts` and its sum of `squares`."""
+def log_bayes_factors(
+    totals: Terms, counts: Cells, squares: Cells, xp: ModuleType = jnp, growth: Cells | float = 1.0
+) -> Cells:
+    """For selecting each centred column, given its observed `counts` and its sum of `squares`.
+
+    `growth` is a factor of the spread that is not in `totals`; it costs no logarithm of its own.
+    """
     explained = totals.explained + totals.pull**2 * (1 / totals.weight)
     unexplained = 1 - explained * (1 / (squares + VARIANCE_FLOOR))
-    occam = totals.log_spread + xp.log(totals.weight / counts)
-    return -(occam + (counts - 1) * xp.log(unexplained)) / 2
+    occam = totals.log_spread + _log(growth * totals.weight / counts, xp)
+    return -(occam + (counts - 1) * _log(unexplained, xp)) / 2
 
 
 def softplus(values: Cells, xp: ModuleType = jnp) -> Cells:
     """log(1 + exp(values)), in half the time of the libraries' and with the same absolute error."""
-    return xp.maximum(values, 0) + xp.log(1 + xp.exp(-abs(values)))
+    return xp.maximum(values, 0) + _log(1 + xp.exp(-abs(values)), xp)
+
+
+def _log(values: Cells, xp: ModuleType) -> Cells:
+    if xp is not jnp:
+        return np.log(values)
+    # On a CPU a loop that holds a logarithm is not vectorised, so nothing may be fused with it.
+    return jax.lax.optimization_barrier(jnp.log(jax.lax.optimization_barrier(values)))
 
 
 def log_effect_prior(log_scale: Scalar | float) -> Scalar | float:
@@ -142,7 +154,11 @@ class DiagonalSelection:
             cluster_terms(counts, sums, statistics.ratio),
             cluster_terms(counts + observed, sums + row, statistics.ratio),
         )
-        return softplus(statistics.log_odds + self.log_bayes_factors(totals)).sum(axis=1)
+        growth = 1 + statistics.ratio * observed / (1 + statistics.ratio * counts)
+        totals = totals._replace(log_spread=left.log_spread)
+        seen = self.columns.counts
+        factors = log_bayes_factors(totals, seen, seen, growth=growth)
+        return softplus(statistics.log_odds + factors).sum(axis=1)
 
     def move(
         self, statistics: DiagonalStatistics, item: Index, source: Index, target: Index

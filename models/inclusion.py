@@ -11,6 +11,9 @@ from jaxclust.models.contracts import Position, Scalar, pytree
 
 #: Log odds that stand for certainty; an infinity would turn to NaN in a difference.
 CERTAIN = 1e7
+#: By default the rate is Beta(`RATE_SHAPE`, columns): five chances in six that no column is
+#: selected, and each further column about halves the probability.
+RATE_SHAPE = 0.25
 
 
 @pytree

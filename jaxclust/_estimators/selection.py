@@ -53,7 +53,7 @@ class SelectionMixture(ClusterMixin, SampledEstimator):
         The Dirichlet process's alpha. None samples it under a Gamma(1, 1) prior.
     inclusion_prior : float, array or numpyro distribution, optional
         The prior probability (omega) that a column is selected: one for all, one for each column,
-        or a distribution from which one rate is sampled. The default is Beta(1, columns).
+        or a distribution from which one rate is sampled. The default is Beta(1/4, columns).
     hyperparameters : dict, optional
         For "diagonal", ``effect_scale``, otherwise sampled. For "full", any of ``prior_mean``
         (mu_0), ``mean_scale`` (h_1), ``covariance_scale`` (kappa_1), ``covariance_shape``
@@ -154,8 +154,8 @@ class SelectionMixture(ClusterMixin, SampledEstimator):
         )
         modes = rival_starts(search, self.n_chains, np.random.default_rng(seed))
         most_found = max(int(mode.labels.max()) + 1 for mode in modes)
-        # In steps of four, so that similar tables share their compiled code.
-        n_slots = self._first_slots(n_items, max(8, (most_found + _SPARE_SLOTS) // 4 * 4))
+        # In steps of eight, so that similar tables share their compiled code.
+        n_slots = self._first_slots(n_items, max(16, -(-(most_found + _SPARE_SLOTS) // 8) * 8))
         prior = self._bounded(DirichletProcess(concentration), n_items)
         sampler, plan = variant.sampler(prior, n_slots, self.n_clusters is None, modes)
         starts = [variant.start(mode) | self._start(mode, inclusion) for mode in modes]

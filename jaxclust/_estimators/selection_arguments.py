@@ -1,4 +1,4 @@
-"""SelectionMixture's `inclusion_prior` and `hyperparameters`, checked and put in the models' terms."""
+"""SelectionMixture's `inclusion_prior` and `hyperparameters`, checked and converted."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -11,7 +11,13 @@ from jaxclust._inputs.arguments import check_number, check_positive
 from jaxclust._inputs.messages import listed, quoted
 from jaxclust._inputs.table import Table
 from jaxclust.models.full_selection import Hyperparameters
-from jaxclust.models.inclusion import CERTAIN, FixedInclusion, InclusionPrior, SampledInclusion
+from jaxclust.models.inclusion import (
+    CERTAIN,
+    RATE_SHAPE,
+    FixedInclusion,
+    InclusionPrior,
+    SampledInclusion,
+)
 
 _NAMES = {"diagonal": ("effect_scale",), "full": (*Hyperparameters._fields, "prior_mean")}
 
@@ -51,12 +57,11 @@ def per_column(name: str, given: Any, table: Table) -> Float[np.ndarray, " kept"
 
 
 def inclusion_prior(given: Any, table: Table) -> InclusionPrior:
-    """None gives the rate a Beta(1, columns) prior: even odds that no column is selected."""
     if given is None:
         from numpyro.distributions import Beta
 
-        return SampledInclusion(Beta(1.0, float(table.kept.sum()), validate_args=False))
-    if hasattr(given, "log_prob"):
+        return SampledInclusion(Beta(RATE_SHAPE, float(table.kept.sum()), validate_args=False))
+    if hasattr(given, "log_prob") or hasattr(given, "logpdf"):
         return SampledInclusion(given, *_support(given))
     if np.isscalar(given):
         check_number("inclusion_prior", given, 0, 1)

@@ -1,4 +1,4 @@
-"""Each of SelectionMixture's two models on one table: its sampler, starts and conditional results."""
+"""SelectionMixture's two models on one table: their samplers, starts and conditional results."""
 
 import dataclasses
 from collections.abc import Iterable
@@ -24,7 +24,11 @@ Selected = Bool[np.ndarray, " columns"]
 
 _NARROWEST_WORKING_SET = 128
 # Left alone, a chain stops doubling when its label moves have scored about this many cells.
-_MOST_CELLS = 2**30
+_MOST_CELLS = 1_600_000_000
+_CELLS_A_COLUMN = 60  # the work of the hyperparameters' moves
+# Beyond this many columns one item's move shifts the density so far that chains hardly move, and
+# more draws buy little.
+_FROZEN_WIDTH = 512
 _MOST_COMPARED_DRAWS = 2000
 _MOST_FIRST_COLUMNS = 50
 
@@ -49,11 +53,13 @@ class DiagonalModel:
         width = width if 2 * width <= n_columns else n_columns
         # Missing cells about double the work, as each column then has its own cluster sizes.
         cells = n_items * n_slots * width * min(columns.observed.shape[1], 2)
-        most_draws = int(np.clip(_MOST_CELLS // cells, 125, 16_000))
+        cells += _CELLS_A_COLUMN * n_columns
+        budget, fewest = (_MOST_CELLS, 500) if width <= _FROZEN_WIDTH else (_MOST_CELLS // 4, 100)
+        most_draws = int(np.clip(budget // cells, fewest, 16_000))
         first_draws = min(500, most_draws)
         model = Model(prior, self.likelihood, n_slots)
         sampler = DiagonalSampler(model, pools_unselected, width if width < n_columns else None)
-        return sampler, Plan(max(first_draws // 5, 50), first_draws, most_draws)
+        return sampler, Plan(first_draws // 4, first_draws, most_draws)
 
     def start(self, mode: Mode) -> Position:
         entries: Any = {"log_effect_scale": np.log(mode.effect_scale), "n_selected": np.int32(0)}

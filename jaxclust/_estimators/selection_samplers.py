@@ -83,7 +83,7 @@ class DiagonalSampler(_SelectionSampler):
                 return likelihood.log_prior(moved) + inverse_temperature * marginal
 
             if names:
-                kernel: Any = slice_block(log_density, names)
+                kernel: Any = slice_block(log_density, names, width=2.0)
                 position = kernel.step(slice_key, State(position))[0].position
             log_odds = likelihood.posterior_log_odds(likelihood.reweigh(counts, sums, position))
             selected = jax.random.bernoulli(indicator_key, jax.nn.sigmoid(log_odds))
@@ -94,7 +94,7 @@ class DiagonalSampler(_SelectionSampler):
 
 @pytree
 class FullSampler(_SelectionSampler):
-    """Takes `n_plain` of the paper's steps and `n_informed` informed ones before the labels move."""
+    """`n_plain` of the paper's steps and `n_informed` informed ones, then the label moves."""
 
     n_plain: int = static(default=5)
     n_informed: int = static(default=10)
@@ -128,7 +128,9 @@ class FullSampler(_SelectionSampler):
         if self.n_informed:
             moves["informed_flips"] = informed_flips(flip_scores, self.n_informed)
         if isinstance(inclusion, SampledInclusion):
-            moves["rate"] = _without_info(slice_block(likelihood.log_prior, ["rate_logit"]))
+            moves["rate"] = _without_info(
+                slice_block(likelihood.log_prior, ["rate_logit"], width=2.0)
+            )
         return moves
 
     def observe(self, position: Position) -> Observation:

@@ -24,6 +24,7 @@ from jaxclust.models.diagonal_selection import (
     log_effect_prior,
     softplus,
 )
+from jaxclust.models.inclusion import RATE_SHAPE
 
 Labels = Int[np.ndarray, " items"]
 Weights = Float[np.ndarray, " columns"]
@@ -103,10 +104,10 @@ class SparseSearch:
             for _ in range(2):
                 log_odds = special.logit(rate) if self.log_odds is None else self.log_odds
                 inclusion = 1 / (1 + np.exp(np.minimum(-log_odds - factors, 700)))
-                rate = (inclusion.sum() + 1) / (2 * n_columns + 1)
+                rate = (inclusion.sum() + RATE_SHAPE) / (2 * n_columns + 1)
         score = np.sum(softplus(log_odds + factors, np) - softplus(log_odds, np))
-        if self.log_odds is None:  # The default prior, Beta(1, columns), on the logit scale.
-            score += np.log(n_columns * rate) + n_columns * np.log1p(-rate)
+        if self.log_odds is None:  # The default prior of the rate, on the logit scale.
+            score += RATE_SHAPE * np.log(n_columns * rate) + n_columns * np.log1p(-rate)
         score += log_effect_prior(np.log(scale))
         score += np.sum(np.log(self.concentration) + special.gammaln(np.bincount(labels)))
         assert inclusion is not None
