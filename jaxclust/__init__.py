@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from jaxclust._estimators.sparse_shift import SparseShiftMixture
     from jaxclust._estimators.spike_slab import SpikeSlabClustering
     from jaxclust._estimators.spike_slab_classifier import SpikeSlabClassifier
+    from jaxclust._estimators.student import StudentMixture
     from jaxclust._inputs.dudoit import DudoitFilter
     from jaxclust._inputs.reader import read_table
     from jaxclust._storage.files import load
@@ -27,6 +28,7 @@ __all__ = [
     "SparseShiftMixture",
     "SpikeSlabClassifier",
     "SpikeSlabClustering",
+    "StudentMixture",
     "cluster",
     "datasets",
     "designs",
@@ -47,6 +49,7 @@ _HOMES = {
     "SparseShiftMixture": "_estimators.sparse_shift",
     "SpikeSlabClassifier": "_estimators.spike_slab_classifier",
     "SpikeSlabClustering": "_estimators.spike_slab",
+    "StudentMixture": "_estimators.student",
     "cluster": "_estimators.auto",
     "load": "_storage.files",
     "read_table": "_inputs.reader",

@@ -77,7 +77,7 @@ def restrict(
     return jnp.where(both, scatters, jnp.eye(selected.shape[-1]))
 
 
-def _products_by_slot(
+def products_by_slot(
     values: Float[Array, "items columns"], labels: Int[Array, " items"], n_slots: int
 ) -> Float[Array, "slots columns columns"]:
     """Each slot's sum of outer products, in blocks of rows so that memory stays flat."""
@@ -96,17 +96,17 @@ def _products_by_slot(
     return jax.lax.scan(add, jnp.zeros((n_slots, n_columns, n_columns)), blocks)[0]
 
 
-def _sum_rows(terms: Float[Array, "columns *rest"]) -> Float[Array, "*rest"]:
+def sum_rows(terms: Float[Array, "columns *rest"]) -> Float[Array, "*rest"]:
     if len(terms) > _MOST_UNROLLED_TERMS:
         return terms.sum(axis=0)
     return jax.lax.optimization_barrier(sum(terms[i] for i in range(len(terms))))
 
 
-def _quadratic_forms(
+def quadratic_forms(
     matrices: Float[Array, "columns columns c"], vectors: Float[Array, "columns c"]
 ) -> Float[Array, " c"]:
     if len(vectors) * (len(vectors) + 1) // 2 > _MOST_UNROLLED_TERMS:
-        return _sum_rows(_sum_rows(matrices * vectors[:, None]) * vectors)
+        return sum_rows(sum_rows(matrices * vectors[:, None]) * vectors)
     entries, total = list(vectors), jnp.zeros(vectors.shape[1])
     for j, entry in enumerate(entries):
         row = matrices[j]
@@ -149,7 +149,7 @@ class NormalInverseWishart:
         sizes = slot_sizes(labels, n_slots)
         sums = jax.ops.segment_sum(values, labels, n_slots)
         means = sums / (sizes.astype(float) + self.mean_precision)[:, None]
-        centred = _products_by_slot(values, labels, n_slots) - sums[:, :, None] * means[:, None, :]
+        centred = products_by_slot(values, labels, n_slots) - sums[:, :, None] * means[:, None, :]
         return Moments(sizes, means, jnp.eye(values.shape[1]) + centred)
 
     def log_marginals(
@@ -207,7 +207,7 @@ class GaussianClusters:
         sizes = statistics.sizes[slots]
         weights = sizes.astype(float) + self.cluster_prior.mean_precision
         offsets = statistics.values[item][:, None] - statistics.means[:, slots]
-        distances = _quadratic_forms(statistics.precisions[:, :, slots], offsets)
+        distances = quadratic_forms(statistics.precisions[:, :, slots], offsets)
         others = sizes - own
         return (
             statistics.log_constants[others + 1]
@@ -226,9 +226,9 @@ class GaussianClusters:
         signs = (slots == target).astype(float) - (slots == source)
         weights = statistics.sizes.astype(float) + self.cluster_prior.mean_precision
         offsets = row[:, None] - statistics.means
-        pulled = _sum_rows(statistics.precisions * offsets[:, None])
+        pulled = sum_rows(statistics.precisions * offsets[:, None])
         gains = signs * weights / (weights + signs)
-        growths = 1 + gains * _sum_rows(pulled * offsets)
+        growths = 1 + gains * sum_rows(pulled * offsets)
         return statistics._replace(
             sizes=statistics.sizes + signs.astype(statistics.sizes.dtype),
             means=statistics.means + signs / (weights + signs) * offsets,

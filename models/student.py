@@ -21,7 +21,7 @@ from jaxtyping import Array, Float, Int
 from scipy import special
 
 from jaxclust.models.contracts import Index, Position, Scalar, pytree, slot_sizes
-from jaxclust.models.gaussian import _products_by_slot, _quadratic_forms, _sum_rows, invert
+from jaxclust.models.gaussian import invert, products_by_slot, quadratic_forms, sum_rows
 
 POOLING = np.geomspace(4, 128, 16)
 ROUNDNESS = np.geomspace(5, 100, 12)
@@ -80,7 +80,7 @@ class StudentClusters:
         # With a column of ones in front, one pass gives the totals and the sums too.
         padded = jnp.pad(jnp.asarray(self.values), ((0, 0), (1, 0)), constant_values=1.0)
         rows = padded * jnp.sqrt(position["weights"])[:, None]
-        products = _products_by_slot(rows, position["labels"], n_slots)
+        products = products_by_slot(rows, position["labels"], n_slots)
         totals, sums = products[:, 0, 0] + self.mean_precision, products[:, 0, 1:]
         means = sums / totals[:, None]
         scatters = products[:, 1:, 1:] - sums[:, :, None] * means[:, None, :]
@@ -120,7 +120,7 @@ class StudentClusters:
         weight = sign * statistics.weights[item]
         kept = totals / (totals + weight)
         offsets = jnp.asarray(self.values)[item][:, None] - statistics.means[:, slots]
-        distances = _quadratic_forms(statistics.precisions[:, :, slots], offsets)
+        distances = quadratic_forms(statistics.precisions[:, :, slots], offsets)
         log_growths = jnp.log(1 + weight * kept * distances)
         change = len(offsets) * jnp.log(kept) - (statistics.freedom + sizes + sign) * log_growths
         others = sizes - own
@@ -138,9 +138,9 @@ class StudentClusters:
         added = signs * statistics.weights[item]
         totals = statistics.totals + added
         offsets = jnp.asarray(self.values)[item][:, None] - statistics.means
-        pulled = _sum_rows(statistics.precisions * offsets[:, None])
+        pulled = sum_rows(statistics.precisions * offsets[:, None])
         gains = added * statistics.totals / totals
-        growths = 1 + gains * _sum_rows(pulled * offsets)
+        growths = 1 + gains * sum_rows(pulled * offsets)
         return statistics._replace(
             sizes=statistics.sizes + signs,
             totals=totals,

@@ -194,7 +194,7 @@ def _rows_to_sample(values: Values, originals: Rows, fewest: int) -> Rows:
     """The same rows whatever the seed, so that seeds share one posterior."""
     rows, distinct = np.arange(len(values)), np.unique(originals)
     if max(_FEWEST_DISTINCT_ROWS, fewest) <= len(distinct) < len(rows) and values.shape[1] > 2:
-        # On a coarse grid ties are the data. Elsewhere they are copies, and each would be a cluster.
+        # On a coarse grid ties are the data. Elsewhere each set of copies would be a cluster.
         finest = max(len(np.unique(column)) for column in values[distinct, :50].T)
         rows = distinct if finest > len(distinct) / 2 else rows
     most = max(_MOST_SAMPLED_ROWS, fewest)

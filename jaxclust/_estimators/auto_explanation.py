@@ -68,5 +68,6 @@ def _result(fit: Any) -> str:
         found += ")"
     if count > 1:
         own = fit.membership_[np.arange(len(fit.labels_)), fit.labels_]
-        found += f", and places {np.sum(own >= _SURE):,} of {len(own):,} rows with probability {_SURE} or more"
+        found += f", and places {np.sum(own >= _SURE):,} of {len(own):,} rows"
+        found += f" with probability {_SURE} or more"
     return f"{found}." if fit.converged_ else f"{found}, but the chains did not converge."

@@ -24,6 +24,9 @@ _ROWS_A_FACTOR = 3
 _LEAST_EVEN = 0.25
 _LEAST_VARIANCE = 1e-6
 _JITTER = 1e-3
+_GAP = 2.0
+# Beyond this many columns, the sums that make a factor break the ties.
+_MOST_TIED_COLUMNS = 50
 
 
 def n_usual_factors(n_rows: int) -> int:
@@ -75,16 +78,13 @@ def fit_reduction(
         standardize = few or not _share_units(scale)
     if not standardize:
         scores, scale = scores * (scale / scale.max()), np.full_like(scale, scale.max())
-    if few:
+    if values.shape[1] <= _MOST_TIED_COLUMNS:
         scores = with_ties_broken(scores)
-    most = n_factors or (values.shape[1] if few else n_usual_factors(len(values)))
-    if n_factors is None and values.shape[1] >= len(values):
-        # In a wide table the noise goes to factors of its own, far broader than any cluster.
-        most = min(most, max(n_strong_factors(scores), 1))
 
-    projection = fit_projection(scores, "pca", most)
+    projection = fit_projection(scores, "pca", n_factors or _MOST_WHOLE_COLUMNS + 1)
     variances = project(projection, scores).var(axis=0)
-    kept = variances > _LEAST_VARIANCE * variances[0]
+    count = n_factors or (len(variances) if few else _n_worthwhile(scores, variances))
+    kept = (np.arange(len(variances)) < count) & (variances > _LEAST_VARIANCE * variances[0])
     unit = np.exp(np.log(variances[kept]).mean() / 2)
     projection["directions"] = projection["directions"][:, kept] / unit
     reduction = {"low": low, "high": high, "centre": centre, "scale": scale}
@@ -98,6 +98,17 @@ def reduce(reduction: Reduction, values: Values) -> Factors:
     """The factors of any rows that have the fitted table's columns."""
     clipped = np.clip(values, reduction["low"], reduction["high"])
     return project(reduction["projection"], (clipped - reduction["centre"]) / reduction["scale"])
+
+
+def _n_worthwhile(scores: Values, variances: Float[np.ndarray, " factors"]) -> int:
+    """The usual number, or more to reach a plain gap in the variances, as many clusters leave."""
+    n_rows, n_columns = scores.shape
+    count = n_usual_factors(n_rows)
+    gaps = 1 + np.flatnonzero(variances[:-1] > _GAP * variances[1:])
+    gaps = gaps[gaps <= min(2 * count, n_rows // _ROWS_A_FACTOR, n_columns // 2)]
+    count = int(gaps.max(initial=count))
+    # In a wide table the noise goes to factors of its own, far broader than any cluster.
+    return min(count, max(n_strong_factors(scores), 1)) if n_columns >= n_rows else count
 
 
 def _share_units(scales: Vector) -> bool:

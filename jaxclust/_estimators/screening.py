@@ -9,10 +9,16 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import stats
 
-from jaxclust._estimators.reduction import Vector, fences, has_few_columns
-from jaxclust._estimators.sparse_search import Mode, SparseSearch, cluster_sums
+from jaxclust._estimators.reduction import (
+    Vector,
+    fences,
+    has_few_columns,
+    n_strong_factors,
+    n_usual_factors,
+)
+from jaxclust._estimators.sparse_search import Labels, SparseSearch, cluster_sums
 from jaxclust._inputs.table import Table, Values, standardise
-from jaxclust.models.diagonal_selection import Columns
+from jaxclust.models.diagonal_selection import Cells, Columns
 
 Mask = Bool[np.ndarray, " columns"]
 
@@ -20,6 +26,8 @@ _MOST_SEARCHES = 4
 # The search only has to notice structure, not to finish describing it.
 _MOST_CLUSTERS = 12
 _LEVEL = 0.01
+_REACH = 3.5
+_DENSE_SHARE, _SOME_COLUMNS = 0.25, 50
 # Slices of a continuum lie at most sqrt(12) of their own standard deviations apart.
 _LEAST_SEPARATION = 4.0
 _MOST_KURTOSIS = 4.0
@@ -40,28 +48,27 @@ class Screen(NamedTuple):
 
 def screen(values: Values) -> Screen:
     """Peel off the columns of one partition after another, until only noise is left."""
-    columns, rng = _columns(values), np.random.default_rng(0)
-    structured, modes = np.zeros(values.shape[1], bool), []
-    while (rest := np.flatnonzero(~structured)).size:
-        mode = _best_mode(columns.take(rest), rng)
-        if mode is None:
-            break
-        modes.append(mode)
-        structured[rest[mode.inclusion > 0.5]] = True
-        if len(modes) == _MOST_SEARCHES or structured.sum() > max(len(structured) / 2, 50):
-            return Screen(np.ones_like(structured), False)
-    clustered = structured.copy()
-    structured |= _correlated_with(columns, structured)
-    rest = np.asarray(columns.values)[:, ~structured]
+    columns = _columns(values)
+    scores = np.asarray(columns.values)
+    # Pulled in, or the search would make a cluster of any row with a few extreme cells.
+    calm = _columns(np.clip(np.where(columns.observed, scores, np.nan), -_REACH, _REACH))
+    modes = None if _is_dense(np.asarray(calm.values)) else _peel(calm)
+    if modes is None:
+        return Screen(np.ones(values.shape[1], bool), False)
+    clustered = np.zeros(values.shape[1], bool)
+    for _, chosen in modes:
+        clustered[chosen] = True
+    structured = clustered | _correlated_with(calm, clustered)
     # Shifts too small to show in any one column can add up over many.
-    if rest.shape[1] > 1 and _has_common_factor(rest):
+    if _has_common_factor(np.asarray(calm.values)[:, ~structured]):
         return Screen(np.ones_like(structured), False)
-    if len(modes) != 1:
-        return Screen(structured, not modes)
-    if (structured & ~clustered).sum() > clustered.sum() / 4:
-        return Screen(structured, False)
+
+    noise = columns.take(np.flatnonzero(~structured))
+    is_simple = len(modes) <= 1 and structured.sum() <= 1.25 * clustered.sum()
+    is_simple &= structured.all() or _has_light_tails(np.asarray(noise.values), noise.counts)
     return Screen(
-        structured, _is_diagonal(columns.take(np.flatnonzero(clustered)), modes[0].labels)
+        structured,
+        bool(is_simple) and all(_is_diagonal(columns.take(at), labels) for labels, at in modes),
     )
 
 
@@ -71,7 +78,7 @@ def suits_selection(values: Values, found: Screen) -> bool:
     return found.is_diagonal and bool(is_sparse or np.isnan(values).mean() > _SOME_MISSING)
 
 
-def score_columns(table: Table, labels: Int[np.ndarray, " rows"]) -> tuple[Vector, Vector]:
+def score_columns(table: Table, labels: Labels) -> tuple[Vector, Vector]:
     """Each input column's inclusion probability and log Bayes factor, given the partition."""
     if labels.max() == 0:
         return np.zeros(len(table.kept)), table.expand(np.zeros(table.kept.sum()), np.nan)
@@ -87,10 +94,41 @@ def _columns(values: Values) -> Columns:
     return Columns(np.nan_to_num(scores), weights, np.maximum(weights.sum(axis=0), 1))
 
 
-def _best_mode(columns: Columns, rng: np.random.Generator) -> Mode | None:
-    search = SparseSearch(columns, most=_MOST_CLUSTERS)
-    best = search.run(rng)[0]
-    return best if best.labels.max() > 0 and (best.inclusion > 0.5).any() else None
+def _is_dense(values: Values) -> bool:
+    """Whether strong factors reach so many columns that a search would only confirm it."""
+    n_rows, n_columns = values.shape
+    if n_columns < n_rows:
+        return False
+    n_factors = min(n_strong_factors(values), n_usual_factors(n_rows))
+    if not n_factors or n_rows < n_factors + 2:
+        return False
+    factors = np.linalg.eigh(values @ values.T)[1][:, -n_factors:]
+    explained = np.sum(_correlations(factors, values) ** 2, axis=0)
+    limit = stats.beta.isf(_LEVEL, n_factors / 2, (n_rows - n_factors - 1) / 2)
+    return bool(np.sum(explained > limit) > max(_DENSE_SHARE * n_columns, _SOME_COLUMNS))
+
+
+def _peel(columns: Columns) -> list[tuple[Labels, Int[np.ndarray, " chosen"]]] | None:
+    """The partitions found and the columns of each, or None if there seems no end to them."""
+    rng, n_columns = np.random.default_rng(0), columns.values.shape[1]
+    rest, modes = np.arange(n_columns), []
+    while rest.size:
+        best = SparseSearch(columns.take(rest), most=_MOST_CLUSTERS).run(rng)[0]
+        chosen = best.inclusion > 0.5
+        if best.labels.max() == 0 or not chosen.any():
+            break
+        modes.append((best.labels, rest[chosen]))
+        rest = rest[~chosen]
+        if len(modes) == _MOST_SEARCHES or n_columns - rest.size > max(rest.size, _SOME_COLUMNS):
+            return None
+    return modes
+
+
+def _has_light_tails(scores: Values, counts: Cells) -> bool:
+    """Whether standardised cells could be Gaussian, both on the whole and at the extreme."""
+    kurtosis = np.mean(np.sum(scores**4, axis=0) / counts)
+    extreme = stats.norm.isf(_LEVEL**2 / scores.size)
+    return bool(kurtosis <= _MOST_KURTOSIS and np.abs(scores).max() <= extreme)
 
 
 def _correlations(first: Values, second: Values) -> Float[np.ndarray, "first second"]:
@@ -114,6 +152,8 @@ def _correlated_with(columns: Columns, chosen: Mask) -> Mask:
 
 def _has_common_factor(values: Values) -> bool:
     """Whether the leading variance passes the Tracy-Widom limit for noise (Johnstone 2001)."""
+    if values.shape[1] < 2:
+        return False
     short = values if len(values) <= values.shape[1] else values.T
     roots = np.sqrt([len(values) - 1, values.shape[1]])
     largest = np.linalg.eigvalsh(short @ short.T)[-1] / max(np.mean(values**2), 1e-12)
@@ -121,7 +161,7 @@ def _has_common_factor(values: Values) -> bool:
     return bool(largest * (len(values) - 1) / len(values) > roots.sum() ** 2 + 3.3 * spread)
 
 
-def _is_diagonal(columns: Columns, labels: Int[np.ndarray, " rows"]) -> bool:
+def _is_diagonal(columns: Columns, labels: Labels) -> bool:
     counts, sums = cluster_sums(columns, labels)
     means, observed = sums / np.maximum(counts, 1), np.asarray(columns.observed)
     residuals = (np.asarray(columns.values) - means[labels]) * observed
@@ -130,9 +170,7 @@ def _is_diagonal(columns: Columns, labels: Int[np.ndarray, " rows"]) -> bool:
         return False
     spreads = np.sqrt(np.maximum(np.sum(residuals**2, axis=0) / columns.counts, 1e-12))
     residuals, means = residuals / spreads, means / spreads
-    if np.mean(np.sum(residuals**4, axis=0) / columns.counts) > _MOST_KURTOSIS:
-        return False
-    if residuals.shape[1] > 1 and _has_common_factor(residuals):
+    if not _has_light_tails(residuals, columns.counts) or _has_common_factor(residuals):
         return False
     first, second = np.triu_indices(len(means), 1)
     gaps = means[first] - means[second]

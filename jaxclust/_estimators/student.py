@@ -28,6 +28,7 @@ from jaxclust.models.student import StudentClusters
 _MOST_FACTORS = 50
 # Well above 1, so that a few stray rows need strong evidence to be a cluster.
 _DIRICHLET_WEIGHT = 8.0
+_LEAST_MEAN_SCALE = 50
 _SLOTS = 16
 _MOST_STARTING_CLUSTERS = 10
 _PREDICTIVE_ROUNDS, _PREDICTIVE_SPACING = 10, 5
@@ -107,14 +108,15 @@ class StudentMixture(ClusterMixin, SampledEstimator):
             else MixtureOfFiniteMixtures.for_items(n_rows, weight=_DIRICHLET_WEIGHT)
         )
         # The more rows, the further apart clusters must be: real ones are never exactly t.
-        likelihood = StudentClusters.for_values(factors, mean_precision=1 / n_rows)
+        mean_precision = 1 / max(n_rows, _LEAST_MEAN_SCALE)
+        likelihood = StudentClusters.for_values(factors, mean_precision)
         model = Model(self._bounded(prior, n_rows), likelihood, self._first_slots(n_rows, _SLOTS))
         starts = self._starts(factors, model.n_slots, np.random.default_rng(seed))
         run = self._sample(StudentSampler(model), starts, seed, _plan(n_rows))
 
         rounds = run.further_positions(_PREDICTIVE_ROUNDS, _PREDICTIVE_SPACING)
         positions = [position for chains in rounds for position in chains]
-        self._components = components_of(positions, factors, self.membership_, 1 / n_rows)
+        self._components = components_of(positions, factors, self.membership_, mean_precision)
         self.hyperparameters_ = {
             name: float(np.median(run.draws.traces[name]))
             for name in ("covariance_pooling", "tail_freedom")

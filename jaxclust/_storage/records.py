@@ -24,6 +24,7 @@ ESTIMATORS = (
     "SparseShiftMixture",
     "SpikeSlabClassifier",
     "SpikeSlabClustering",
+    "StudentMixture",
 )
 
 _BIT_GENERATORS = {
