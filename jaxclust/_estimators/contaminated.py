@@ -19,15 +19,14 @@ from jaxclust._estimators.contaminated_sampling import SampledContamination
 from jaxclust._estimators.sampled import _is_watched
 from jaxclust._inputs import arguments
 from jaxclust._inputs.conversion import as_table
-from jaxclust._inputs.messages import counted, warn
+from jaxclust._inputs.messages import warn
 from jaxclust._inputs.table import Values
 from jaxclust._mixture import fitting, rows, starts, structures
 from jaxclust._mixture.means import mean_model
-from jaxclust._mixture.problem import COLLAPSED, Fit, Frame
+from jaxclust._mixture.problem import Frame
 from jaxclust._sampling.devices import agreed
 from jaxclust.models.contaminated import Mixture
 
-_MOST_CLUSTERS = 40
 _CONTAMINATION, _UNSURE = -1, -2
 
 
@@ -233,7 +232,7 @@ class ContaminatedMixture(ClusterMixin, SampledContamination):
         elif self.checkpoint is not None:
             raise ValueError("checkpoint is for method='mcmc'; EM keeps no draws to resume from.")
 
-    def _settings(self, table: Table, chosen: fitting.Rows) -> fitting.Settings:
+    def _settings(self, table: Table, chosen: fitting.ChosenRows) -> fitting.Settings:
         seen = ~np.isnan(chosen.sample)
         seen = seen[seen.any(1)]
         means = mean_model(self.mean_designs, self.shared_coefficients, self.n_clusters, table.kept)
@@ -242,7 +241,7 @@ class ContaminatedMixture(ClusterMixin, SampledContamination):
         return fitting.Settings(
             structures.structures_for(covariance, len(seen), seen.shape[1], seen.mean()),
             self.n_clusters or listed,
-            self.max_clusters or _MOST_CLUSTERS,
+            self.max_clusters,
             structures.fixed_parts(
                 self.fixed_size, self.fixed_profile, self.fixed_correlation, table.kept
             ),
@@ -295,7 +294,7 @@ class ContaminatedMixture(ClusterMixin, SampledContamination):
         self.bic_table_ = outcome.table
         if settings.means is not None:
             slots = np.flatnonzero(fit.mixture.weights[1:])[order]
-            fitted = settings.means.coefficients(fit.mixture.means + outcome.frame.origin)
+            fitted = settings.means.coefficients(outcome.frame.origin + fit.mixture.means)
             self.mean_coefficients_ = [fitted[slot] for slot in slots]
             self.design_indices_ = slots % len(settings.means.matrices)
         self.hyperparameters_ = {
@@ -303,30 +302,10 @@ class ContaminatedMixture(ClusterMixin, SampledContamination):
             "n_parameters": fit.n_parameters,
             "contamination_weight": self.contamination_weight_,
         }
-        trouble = self._trouble(fit, settings)
+        trouble = fitting.trouble(
+            fit, settings, len(set(np.unique(self.labels_)) - {_CONTAMINATION})
+        )
         self.converged_ = trouble is None
         self.convergence_message_ = trouble or "EM reached a maximum of the likelihood."
         if trouble:
             warn(trouble, ConvergenceWarning)
-
-    def _trouble(self, fit: Fit, settings: fitting.Settings) -> str | None:
-        n_found = len(np.unique(self.labels_[self.labels_ >= 0]))
-        if n_found < fit.count:
-            return (
-                f"Only {counted(n_found, 'cluster')} of {fit.count} won any row: the data do not "
-                "support so many. Lower n_clusters, or leave it at None."
-            )
-        if fit.grade == COLLAPSED:
-            return (
-                "In every start a cluster collapsed onto tied or too few rows, so the likelihood "
-                "and BIC mean little. Lower n_clusters, or share the covariance, as in 'EEE'."
-            )
-        if not fit.converged:
-            return f"EM was still climbing after max_iter={self.max_iter} iterations. Raise it."
-        if (
-            settings.n_clusters is None
-            and self.max_clusters is None
-            and fit.count == _MOST_CLUSTERS
-        ):
-            return f"The BIC was still rising at {_MOST_CLUSTERS} clusters. Raise max_clusters."
-        return None

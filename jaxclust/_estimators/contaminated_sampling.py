@@ -55,7 +55,7 @@ class SampledContamination(SampledEstimator):
     ) -> tuple[Mixture, bayes.Membership]:
         """Run the chains from EM fits; give the posterior's parameters and memberships."""
         n_rows, fit = len(values), outcome.fit
-        likelihood = bayes.likelihood_for(values, outcome.frame, fit.mixture.weights[0] > 0)
+        likelihood = bayes.likelihood_for(values, outcome.frame, bool(fit.mixture.weights[0]))
         prior = self._bounded(MixtureOfFiniteMixtures.for_items(n_rows), n_rows)
         model = Model(prior, likelihood, self._first_slots(n_rows, fit.count + 4))
         run, verdict = self._run_chains(

@@ -9,12 +9,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxclust._inputs.memory import require_memory
+from jaxclust._inputs.messages import counted
 from jaxclust._mixture import starts
 from jaxclust._mixture.layout import Values
 from jaxclust._mixture.means import MeanModel
-from jaxclust._mixture.problem import GRADES, SOUND, Fit, Frame, Problem, Weights
+from jaxclust._mixture.problem import COLLAPSED, GRADES, SOUND, Fit, Frame, Problem, Weights
 from jaxclust._mixture.search import Search
-from jaxclust._mixture.structures import FixedParts
+from jaxclust._mixture.structures import ESTIMATED, FixedParts
 
 # In a smaller or wider table most rows mark an edge of the uniform term's box, which then fits
 # any data better than their own Gaussian does.
@@ -23,6 +24,7 @@ _FEWEST_ROWS_FOR_CONTAMINATION = 30
 _SLIGHT_WEIGHT = 0.02
 # Below this the box can mislead the whole search, and a second search costs little.
 _FEW_ROWS = 200
+_MOST_CLUSTERS = 40
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,7 @@ class Settings:
     structures: tuple[str, ...]
     #: None: infer it, up to `max_clusters`.
     n_clusters: int | None
-    max_clusters: int
+    max_clusters: int | None
     fixed: FixedParts
     means: MeanModel | None
     contamination: bool | str
@@ -50,7 +52,7 @@ class Settings:
         return n_rows >= _FEWEST_ROWS_FOR_CONTAMINATION and n_rows > 2 * n_columns
 
 
-class Rows(NamedTuple):
+class ChosenRows(NamedTuple):
     """The rows that count, and those of them on which starts and models are compared."""
 
     values: Values
@@ -81,7 +83,7 @@ def check_weights(sample_weight: ArrayLike | None, n_rows: int) -> Weights:
 
 def choose_rows(
     values: Values, weights: Weights, most: int | None, generator: np.random.Generator
-) -> Rows:
+) -> ChosenRows:
     """Drop rows of weight zero, and draw a sample if more than `most` remain."""
     if not weights.all():
         values, weights = values[weights > 0], weights[weights > 0]
@@ -92,16 +94,16 @@ def choose_rows(
             )
     if most is not None and len(values) > most:
         chosen = generator.choice(len(values), most, replace=False)
-        return Rows(values, weights, values[chosen], weights[chosen])
+        return ChosenRows(values, weights, values[chosen], weights[chosen])
     # Sorted and merged, so that the rows' order is immaterial and a weight equals a repetition.
     keys = np.where(np.isnan(values), np.inf, values)
     order = np.lexsort(keys.T)
     firsts = np.flatnonzero(np.append(True, (keys[order[1:]] != keys[order[:-1]]).any(1)))
     values, weights = values[order[firsts]], np.add.reduceat(weights[order], firsts)
-    return Rows(values, weights, values, weights)
+    return ChosenRows(values, weights, values, weights)
 
 
-def _require_memory(rows: Rows, settings: Settings) -> None:
+def _require_memory(rows: ChosenRows, settings: Settings) -> None:
     n_rows, n_columns = rows.values.shape
     n_slots = max(settings.n_clusters or 0, 10)
     parameters = n_slots * n_columns * (1 if settings.independent else n_columns)
@@ -135,7 +137,7 @@ def _reconsider_contamination(search: Search, best: Fit, fewest: int, most: int)
             return rival
     elif fewest < most and search.adapt(best).rank() > bar:
         search.fits = {key: search.adapt(fit) for key, fit in with_term.items()}
-        return search.refine()
+        return search.refine(patience=0)
     search.fits, search.contamination = with_term, True
     return best
 
@@ -156,7 +158,7 @@ def _tabulate(problem: Problem, fits: Iterable[Fit], confidence: float) -> pd.Da
             "n_parameters": fit.n_parameters,
             "bic": fit.bic,
             "membership_strength": float(n_confident / problem.total_weight),
-            "dispersion": float(np.sqrt(variance / max(weights[1:].sum(), 1e-300))),
+            "dispersion": float(np.sqrt(variance / (weights[1:].sum() + 1e-300))),
             "contamination_weight": float(weights[0]),
             "status": GRADES[fit.grade],
         }
@@ -165,7 +167,10 @@ def _tabulate(problem: Problem, fits: Iterable[Fit], confidence: float) -> pd.Da
 
 
 def fit_mixture(
-    rows: Rows, settings: Settings, generator: np.random.Generator, report: Callable[[Fit], object]
+    rows: ChosenRows,
+    settings: Settings,
+    generator: np.random.Generator,
+    report: Callable[[Fit], object],
 ) -> Outcome:
     _require_memory(rows, settings)
     frame = Frame.of(rows.values, rows.weights, rows.sample)
@@ -174,7 +179,7 @@ def fit_mixture(
     n_rows, n_columns = problem.values.shape
     contamination = settings.allows_contamination(n_rows, n_columns)
     fewest = settings.n_clusters or 1
-    most = settings.n_clusters or max(min(settings.max_clusters, n_rows // 2), 1)
+    most = settings.n_clusters or max(min(settings.max_clusters or _MOST_CLUSTERS, n_rows // 2), 1)
     search = Search(
         problem,
         settings.structures,
@@ -183,6 +188,7 @@ def fit_mixture(
         settings.max_iter,
         settings.tol,
         generator,
+        settings.structures == ESTIMATED,
         report,
     )
     best = search.run(fewest, most)
@@ -196,3 +202,22 @@ def fit_mixture(
         limits = settings.max_iter + 1, settings.tol
         [best] = whole.climb([start], best.structure, best.count, *limits)
     return Outcome(best, frame, table, search)
+
+
+def trouble(fit: Fit, settings: Settings, n_found: int) -> str | None:
+    """Why a fit whose rows fell into `n_found` clusters is not to be trusted, if it is not."""
+    if n_found < fit.count:
+        return (
+            f"Only {counted(n_found, 'cluster')} of {fit.count} won any row: the data do not "
+            "support so many. Lower n_clusters, or leave it at None."
+        )
+    if fit.grade == COLLAPSED:
+        return (
+            "In every start a cluster collapsed onto tied or too few rows, so the likelihood "
+            "and BIC mean little. Lower n_clusters, or share the covariance, as in 'EEE'."
+        )
+    if not fit.converged:
+        return f"EM was still climbing after max_iter={settings.max_iter} iterations. Raise it."
+    if not (settings.n_clusters or settings.max_clusters) and fit.count == _MOST_CLUSTERS:
+        return f"The BIC was still rising at {_MOST_CLUSTERS} clusters. Raise max_clusters."
+    return None

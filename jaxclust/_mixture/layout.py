@@ -53,7 +53,8 @@ def _places(
 
 def _tiers(widths: Int[np.ndarray, " rows"], n_columns: int) -> list[Bool[np.ndarray, " rows"]]:
     """Group rows by their number of gaps, so that a few very empty rows do not slow the rest."""
-    remaining, tiers = widths > 0, []
+    remaining = widths > 0
+    tiers: list[np.ndarray] = []
     while remaining.any():
         counts = np.cumsum(np.bincount(widths[remaining]))
         costs = np.arange(len(counts)) ** 2.0 * (1 + np.arange(len(counts)) / n_columns)
@@ -123,8 +124,8 @@ def lay_out(
         width = int(widths[tier].max())
         rows = np.flatnonzero(tier)[np.argsort(codes[tier], kind="stable")]
         real, fields = take(rows, 2 * width**2 + 8 * n_columns)
-        patterns, gaps = _pattern_tables(missing, codes, real, width)
-        stacks.append(IncompleteRows(*fields, patterns, gaps))
+        fields += _pattern_tables(missing, codes, real, width)
+        stacks.append(IncompleteRows(*fields))
     return Layout(tuple(stacks), tuple(all_places), n_rows)
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.optimize import linear_sum_assignment
@@ -40,8 +39,8 @@ class MeanModel(NamedTuple):
                 columns.setdefault(owner, np.zeros((n_slots, len(origin))))[component] += column
         stacked = np.stack(list(columns.values()), axis=-1).reshape(-1, len(columns))
         basis = np.linalg.qr(stacked)[0].reshape(n_slots, len(origin), -1)
-        offset = basis @ np.einsum("kcp,c->p", basis, origin) - origin
-        return MeanDesign(jnp.asarray(basis), jnp.asarray(offset))
+        fields: Any = basis, basis @ np.einsum("kcp,c->p", basis, origin) - origin
+        return MeanDesign(*fields)
 
     def match(self, start: Mixture, origin: Float[np.ndarray, " columns"]) -> Int[np.ndarray, " k"]:
         """For each component of a start, the design that bends its mean least."""
@@ -89,7 +88,7 @@ def _check_sharing(shared: Sharing, matrices: tuple[Design, ...]) -> None:
                     "shared_coefficients must be groups of (design, column) pairs, each used once, "
                     f"as in [[(0, 1), (1, 1)]]; {member!r} is repeated or names no such column."
                 )
-            legal.remove(tuple(member))
+            legal.remove((member[0], member[1]))
 
 
 def mean_model(
@@ -116,6 +115,7 @@ def mean_model(
     else:
         if shared and n_clusters is None:
             raise ValueError("shared_coefficients needs n_clusters, or a list of mean_designs.")
-        matrices = (_check_design("mean_designs", designs, kept),) * (n_clusters if shared else 1)
+        copies = n_clusters if shared and n_clusters else 1
+        matrices = (_check_design("mean_designs", designs, kept),) * copies
     _check_sharing(shared or (), matrices)
     return MeanModel(matrices, shared or ())

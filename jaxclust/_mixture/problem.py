@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -54,7 +55,8 @@ class Frame(NamedTuple):
         return cls(np.where(np.isnan(middle), means, middle), spreads, np.log(ranges), means)
 
 
-class Fit(NamedTuple):
+@dataclass(frozen=True)
+class Fit:
     structure: str
     count: int
     mixture: Mixture

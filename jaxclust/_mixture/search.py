@@ -17,6 +17,7 @@ _ROUGH_TOLERANCE = 1e-4
 # Counts, and then rounds of relocation, go on until this many in a row have not raised the BIC.
 _PATIENCE = 3
 _MOST_RELOCATIONS = 8
+_FAR_BEHIND = 100
 # Small tables always use this many slots, so that every count shares one compiled program.
 _SLOTS, _SMALL_TABLE_CELLS = 10, 5000
 
@@ -30,6 +31,8 @@ class Search:
     max_steps: int
     tolerance: float
     generator: np.random.Generator
+    #: Whether a structure that falls far behind may sit out the later counts.
+    prune: bool
     #: Called with each model's fit, as it is found.
     report: Callable[[Fit], object] = lambda fit: None
     #: The best fit of each (structure, count) compared.
@@ -59,27 +62,48 @@ class Search:
             self.n_slots = most
         elif fewest == most:
             self.n_slots = max(most, _SLOTS)
-        leader, latest = self.structures[0], None
+        contenders, latest = list(self.structures), None
         for count in range(1, most + 1):
             if count > self.n_slots:
-                self.n_slots *= 2
+                self.n_slots += max(self.n_slots // 2, 5)
             if count < fewest:
-                latest = self._race(self._additions(latest), leader, count, _SECOND_ROUND)
+                latest = self._race(self._additions(latest), contenders[0], count, _SECOND_ROUND)
                 continue
-            restarts = self._restarts(
-                count, self.n_init if fewest == most else -(-self.n_init // 3)
-            )
-            latest = self._compare(self._additions(latest) + restarts, leader, count)
-            for structure in self.structures:
-                if structure != leader:
-                    own = self._additions(self.fits.get((structure, count - 1)))[:2]
-                    fresh = [starts.live(latest.mixture), *restarts[: 1 if fewest < most else 3]]
-                    fit = self._compare(fresh + (own if count > fewest else []), structure, count)
-                    latest = max(latest, fit, key=Fit.rank)
-            leader = latest.structure
+            latest = self._stage(contenders, count, latest, thorough=fewest == most)
+            contenders = [name for name in contenders if not self._is_hopeless(name, latest)]
+            contenders.sort(key=lambda name: name != latest.structure)
             if count >= self.best().count + _PATIENCE:
                 break
-        return self.refine()
+        # A structure that needs the right count before it fits at all gets its chance here.
+        best = self.best()
+        self.n_slots = len(best.mixture.means)
+        for structure in self.structures:
+            if (structure, best.count) not in self.fits:
+                self._compare([starts.live(best.mixture)], structure, best.count)
+        # When the count is free, the stages beyond it have already tried other places.
+        return self.refine(_PATIENCE if fewest == most else 1)
+
+    def _stage(
+        self, contenders: list[str], count: int, previous: Fit | None, thorough: bool
+    ) -> Fit:
+        """Fit each structure at one count. The first gets most starts, and lends its result."""
+        restarts = self._restarts(count, self.n_init if thorough else -(-self.n_init // 3))
+        best = self._compare(self._additions(previous) + restarts, contenders[0], count)
+        for structure in contenders[1:]:
+            candidates = [starts.live(best.mixture), *restarts[: 3 if thorough else 1]]
+            if (structure, count - 1) in self.fits:
+                candidates += self._additions(self.fits[structure, count - 1])[:2]
+            best = max(best, self._compare(candidates, structure, count), key=Fit.rank)
+        return best
+
+    def _is_hopeless(self, structure: str, leader: Fit) -> bool:
+        """Whether, at its present pace, a structure will not catch up in the counts to come."""
+        if not self.prune or leader.count < 3 or self.problem.values.size <= _SMALL_TABLE_CELLS:
+            return False
+        now, before = (self.fits.get((structure, leader.count - back)) for back in (0, 1))
+        if now is None or before is None:
+            return False
+        return leader.bic - now.bic > _FAR_BEHIND + _PATIENCE * max(now.bic - before.bic, 0)
 
     def restart(self, structure: str, count: int) -> Fit:
         """A local maximum that owes nothing to the search so far."""
@@ -157,15 +181,15 @@ class Search:
             [fit.mixture], fit.structure, fit.count, self.max_steps + 1, self.tolerance
         )[0]
 
-    def refine(self) -> Fit:
-        """Work on the winner; should it then collapse, on the next."""
+    def refine(self, patience: int) -> Fit:
+        """Work on the winner until `patience` relocations fail; if it collapses, on the next."""
         finished: set[tuple[str, int]] = set()
         while (key := ((fit := self.best()).structure, fit.count)) not in finished:
             finished.add(key)
             self.n_slots = len(fit.mixture.means)
             fit, failures = self._finish(fit), 0
             for _ in range(_MOST_RELOCATIONS):
-                if failures == _PATIENCE or not (moved := self._relocations(fit)):
+                if failures == patience or not (moved := self._relocations(fit)):
                     break
                 rival = self._race(moved, *key, self.max_steps)
                 if rival.rank() > (fit.grade, fit.bic + 1):
