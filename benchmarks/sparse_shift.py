@@ -117,10 +117,11 @@ def simulations(options: argparse.Namespace) -> None:
     common.show("The paper's Table 1 (error, selected, true); not exactly comparable", PAPER)
 
 
-def from_both_extremes(values: Any, classes: Any, options: argparse.Namespace) -> Any:
+def compare_chains(values: Any, classes: Any, options: argparse.Namespace) -> None:
     model = jc.SparseShiftMixture(
-        init=EXTREMES,
+        init=options.init,
         inclusion_prior=options.inclusion_prior,
+        max_clusters=options.max_clusters,
         n_chains=options.chains,
         n_warmup=options.warmup,
         n_draws=options.draws,
@@ -131,7 +132,7 @@ def from_both_extremes(values: Any, classes: Any, options: argparse.Namespace) -
     densities = posterior["log_density"].values
     estimates = list(map(point_estimate, fit.idata_["partitions"]["labels"].values, densities))
     chains = {
-        "start": np.resize(EXTREMES, len(estimates)),
+        "start": np.resize(options.init, len(estimates)),
         "clusters": posterior["n_clusters"].values.mean(axis=1),
         "selected": posterior["n_selected"].values.mean(axis=1),
         "log-density": densities.mean(axis=1),
@@ -146,19 +147,18 @@ def from_both_extremes(values: Any, classes: Any, options: argparse.Namespace) -
     print(f"\nOutside their cluster's main class: {len(values) - table.max().sum()}")
     print(f"Selected: {np.sum(fit.inclusion_probabilities_ > 0.5)}\n{fit.convergence_message_}")
     print(f"{seconds.wall:.0f} s, {seconds.cpu:.0f} CPU s, peak {peak:.2f} GB")
-    return fit
 
 
 def mixing(options: argparse.Namespace) -> None:
     """Whole clusters must move among 2000 columns for the two starts to meet."""
     truth = sparse_simulation(0, n_items=38, n_columns=2000, n_informative=100, n_clusters=4)
-    from_both_extremes(truth.values, truth.labels, options)
+    compare_chains(truth.values, truth.labels, options)
 
 
 def golub(options: argparse.Namespace) -> None:
     values = common.read_data(options.data, "golub_train_3571")
     classes = common.read_labels(options.data, "golub_train_3571")
-    from_both_extremes(values[values.var().nlargest(2000).index], classes, options)
+    compare_chains(values[values.var().nlargest(2000).index], classes, options)
 
 
 def main() -> None:
@@ -171,6 +171,8 @@ def main() -> None:
     parser.add_argument("--sets", type=int, default=10, help="data sets for each example")
     parser.add_argument("--strength", type=float, default=1.0, help="multiplies the true shifts")
     parser.add_argument("--inclusion-prior", type=float, help="for mixing and golub")
+    parser.add_argument("--max-clusters", type=int, help="for mixing and golub")
+    parser.add_argument("--init", nargs="+", default=EXTREMES, help="for mixing and golub")
     parser.add_argument("--chains", type=int, default=4)
     parser.add_argument("--warmup", type=int)
     parser.add_argument("--draws", type=int)

@@ -4,8 +4,8 @@
 
 Each of those four names in a position comes with ``NAME_table`` and ``NAME_concentration`` (see
 `atoms`). Shifts and factors are the sparse *layers*: they have a row for each slot, `OFF` where the
-slot is empty, and ``NAME_sparsity``, the log shapes of the beta prior on a column's propensity rho.
-The paper's rho and pi are integrated out. The data are in units of a typical column's deviation.
+slot is empty. The paper's rho and pi are integrated out. The data are in units of a typical
+column's standard deviation.
 """
 
 import dataclasses
@@ -32,6 +32,8 @@ CONCENTRATION_PRIOR = (0.5, 0.5)
 #: The base measure of the variances, and the prior on the variance of the shifts' base measure.
 VARIANCE_PRIOR = InverseGamma(0.5, 0.5)
 FACTOR_PRIOR = InverseGamma(1.0, 1.0)
+#: The first shape of the beta prior on rho, a column's propensity to mark a cluster.
+RHO_SHAPE = 0.2
 #: The mean of Beta(9, 1): the chance of a shift where pi is not zero.
 SLAB_MEAN = 0.9
 NEUTRAL = {"shift": Normal.neutral, "factor": InverseGamma.neutral}
@@ -65,13 +67,13 @@ class Moments(NamedTuple):
 
 
 def pattern_log_prior(
-    log_shapes: Float[Array, " 2"], n_clusters: Index | int, most: int
+    inclusion_prior: float, n_clusters: Index | int, most: int
 ) -> Float[Array, " counts"]:
     """Entry k: log probability that a column marks k named clusters and none of the others.
 
     Entries beyond `n_clusters`, which is at most `most`, are finite but mean nothing.
     """
-    on, off = jnp.exp(log_shapes)
+    on, off = RHO_SHAPE, RHO_SHAPE * (1 / inclusion_prior - 1)
     counts = jnp.arange(most + 1)
     steps = jnp.log(jnp.stack([on, off, on + off, 1.0])[:, None] + counts)
     rising_on, rising_off, rising_both, factorial = steps @ np.tri(most + 1, k=-1).T
@@ -89,16 +91,14 @@ def pattern_log_prior(
 class SparseShiftModel:
     """The data and the priors. `weights` is 0 at a missing cell, else the inverse temperature.
 
-    The log shapes of rho's beta prior are normal with mean `sparsity_centre` and standard
-    deviation `sparsity_spread`; a spread of 0 fixes them.
+    `inclusion_prior` is the prior mean of rho.
     """
 
     values: Float[Array | np.ndarray, "items columns"]
     weights: Float[Array | np.ndarray, "items columns"]
     prior: PartitionPrior
     baseline_variance: float
-    sparsity_centre: Float[Array | np.ndarray, " 2"]
-    sparsity_spread: Float[Array | np.ndarray, " 2"]
+    inclusion_prior: float
     n_slots: int = static()
     variance_shifts: bool = static(default=False)
     n_column_atoms: int = static(default=12)
@@ -160,29 +160,26 @@ class SparseShiftModel:
     def log_likelihood(self, position: Position) -> Scalar:
         return self.item_log_likelihoods(position, position["labels"]).sum()
 
-    def pattern_priors(self, position: Position) -> dict[str, Float[Array, "counts counts"]]:
-        """Each layer's `pattern_log_prior` for every number of clusters that a move can reach."""
+    def pattern_priors(self) -> Float[Array, "counts counts"]:
+        """Row K is the `pattern_log_prior` of K clusters, for every K that a move can reach."""
         most = self.n_slots + 2
 
         def drop_cluster(row: Array, _: None) -> tuple[Array, Array]:
             return jnp.logaddexp(row, jnp.roll(row, -1)), row
 
-        def rows(layer: str) -> Array:
-            last = pattern_log_prior(position[f"{layer}_sparsity"], most, most)
-            return jax.lax.scan(drop_cluster, last, length=most + 1, reverse=True)[1]
-
-        return {layer: rows(layer) for layer in self.layers}
+        last = pattern_log_prior(self.inclusion_prior, most, most)
+        return jax.lax.scan(drop_cluster, last, length=most + 1, reverse=True)[1]
 
     def log_structure(
         self,
         position: Position,
-        patterns: dict[str, Float[Array, "counts counts"]],
+        patterns: Float[Array, "counts counts"],
         sizes: Int[Array, " slots"],
         n_marked: dict[str, Int[Array, " columns"]],
     ) -> Scalar:
         """Log prior of a partition and of which of its clusters each column marks."""
         n_clusters = jnp.sum(sizes > 0)
-        marks = sum(patterns[layer][n_clusters, n_marked[layer]].sum() for layer in self.layers)
+        marks = sum(patterns[n_clusters, n_marked[layer]].sum() for layer in self.layers)
         return self.prior.log_density(sizes, position) + marks
 
     def n_marked(self, position: Position) -> dict[str, Int[Array, " columns"]]:

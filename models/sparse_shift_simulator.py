@@ -8,7 +8,12 @@ from jaxclust.models import variates
 from jaxclust.models.atoms import OFF, Evidence, Process
 from jaxclust.models.contracts import Position, Scalar
 from jaxclust.models.partition_priors import DirichletProcess
-from jaxclust.models.sparse_shift import CONCENTRATION_PRIOR, VARIANCE_PRIOR, SparseShiftModel
+from jaxclust.models.sparse_shift import (
+    CONCENTRATION_PRIOR,
+    RHO_SHAPE,
+    VARIANCE_PRIOR,
+    SparseShiftModel,
+)
 from jaxclust.models.variates import Seed
 
 _SLAB_SHAPE = 9.0
@@ -33,17 +38,16 @@ def draw_position(rng_key: PRNGKeyArray, model: SparseShiftModel) -> Position:
         everywhere = jnp.ones((1, n_columns), bool)
         tables, values = _draw_rows(next(seeds), model.process(position, name), everywhere)
         position |= {f"{name}_table": tables[0], name: values[0]}
+    rho_shapes = RHO_SHAPE * jnp.array([1, 1 / model.inclusion_prior - 1])
     for layer in model.layers:
-        shape_seed, rho_seed, pi_seed = variates.split(next(seeds), 3)
-        noise = variates.normal(shape_seed, (2,))
-        log_shapes = model.sparsity_centre + model.sparsity_spread * noise
-        masses = variates.log_gamma(rho_seed, jnp.tile(jnp.exp(log_shapes), (n_columns, 1)))
+        rho_seed, pi_seed = variates.split(next(seeds))
+        masses = variates.log_gamma(rho_seed, jnp.tile(rho_shapes, (n_columns, 1)))
         rho = jax.nn.sigmoid(masses[:, 0] - masses[:, 1])
         gate, quantile, mark = variates.uniform(pi_seed, (3, model.n_slots, n_columns))
         pi = (gate < rho) * quantile ** (1 / _SLAB_SHAPE)
         marked = occupied & (mark < pi)
         tables, values = _draw_rows(next(seeds), model.process(position, layer), marked)
-        position |= {f"{layer}_table": tables, layer: values, f"{layer}_sparsity": log_shapes}
+        position |= {f"{layer}_table": tables, layer: values}
     return position
 
 

@@ -28,8 +28,8 @@ from jaxclust.models.sparse_shift import CONCENTRATION_PRIOR, SparseShiftModel
 _STARTS = ("search", "one-cluster", "singletons")
 _MOST_SINGLETONS = 500
 _SLOT_STEP = 12
-#: The first shape of rho's beta prior, and the spread of the logarithm of the second.
-_RHO_SHAPE, _RHO_SPREAD = 0.2, 0.5
+#: By default a cluster is expected to have about this many markers, up to a share of the columns.
+_EXPECTED_MARKERS, _GREATEST_SHARE = 4, 0.02
 #: Cells times draws that a chain may spend when left alone, and a sweep's fixed cost in cells.
 _WORK, _OVERHEAD = 2e8, 5000
 _MOST_ROUNDS, _DRAWS_A_ROUND = 125, 2
@@ -50,7 +50,8 @@ class SparseShiftMixture(ClusterMixin, SampledEstimator):
     variance_shifts : bool
         Whether a column may also mark a cluster by its variance.
     inclusion_prior : float or None
-        The prior mean of a column's propensity to mark a cluster (rho). None learns it.
+        The prior mean of a column's propensity to mark a cluster (rho); by default
+        4 / columns, and at most 0.02. Smaller values give fewer markers and fewer clusters.
     init : {"search", "one-cluster", "singletons"}, or a list of these
         Where the chains start; a list is dealt out to them in turn. "search" takes the rival
         partitions that a quick search for sparse structure finds.
@@ -167,14 +168,12 @@ class SparseShiftMixture(ClusterMixin, SampledEstimator):
         sampler = SparseShiftSampler(model, pools_unmarked=self.n_clusters is None)
         starts = [sampler.start(labels) for labels in partitions]
 
-        run, verdict = self._run_chains(sampler, starts, seed, _plan(table.values.size))
-        if self.inclusion_prior is not None:
-            for layer in model.layers:
-                del run.draws.traces[f"{layer}_rate"]
-        run = self._summarise(run, verdict)
+        run = self._sample(sampler, starts, seed, _plan(table.values.size))
         inclusion = np.clip(run.draws.averages["inclusion"].mean(axis=0), 0, 1)
         self.inclusion_probabilities_ = table.expand(inclusion, 0.0)
         self._set_cluster_results(run, sampler, table, origin, unit)
+        if self.n_clusters is None:
+            _warn_of_singletons(self.labels_)
 
     def _starting_labels(
         self, scores: Values, rng: np.random.Generator
@@ -204,10 +203,7 @@ class SparseShiftMixture(ClusterMixin, SampledEstimator):
         n_items, n_columns = columns.values.shape
         centres = (columns.centre - origin) / unit
         values = centres + columns.values * (columns.scale / unit)
-        if self.inclusion_prior is None:
-            second_shape, spread = max(n_columns / 10, 20), _RHO_SPREAD
-        else:
-            second_shape, spread = _RHO_SHAPE * (1 / self.inclusion_prior - 1), 0.0
+        inclusion = self.inclusion_prior or min(_EXPECTED_MARKERS / n_columns, _GREATEST_SHARE)
         # A cluster near the baseline costs little, so a larger concentration would shed fragments.
         prior = DirichletProcess(None, shape=CONCENTRATION_PRIOR[0], rate=float(n_items))
         return SparseShiftModel(
@@ -215,8 +211,7 @@ class SparseShiftMixture(ClusterMixin, SampledEstimator):
             weights=1.0 - np.isnan(values),
             prior=self._bounded(prior, n_items),
             baseline_variance=max(float(centres.var()), 1.0),
-            sparsity_centre=np.log([_RHO_SHAPE, second_shape]),
-            sparsity_spread=np.array([0.0, spread]),
+            inclusion_prior=float(inclusion),
             n_slots=n_slots,
             variance_shifts=bool(self.variance_shifts),
             n_column_atoms=self._n_atoms[0],
@@ -270,6 +265,16 @@ def _plan(n_cells: int) -> Plan:
     most = int(np.clip(_WORK / (n_cells + _OVERHEAD), 250, 8000))
     first = min(most, 1000)
     return Plan(n_warmup=first // 2, first_draws=first, most_draws=most)
+
+
+def _warn_of_singletons(labels: Int[np.ndarray, " items"]) -> None:
+    alone = int(np.sum(np.bincount(labels) == 1))
+    if alone > max(len(labels) / 4, 2):
+        warn(
+            f"{alone} of the {len(labels)} rows are clusters of their own. Heavy tails, or values "
+            "tied at a floor, let a row be marked by its own extreme cells. Set max_clusters, or "
+            "lower inclusion_prior."
+        )
 
 
 def _warn_of_mixed_units(deviations: Float[np.ndarray, " columns"]) -> None:

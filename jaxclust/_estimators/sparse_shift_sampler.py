@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Int
 from jaxclust._sampling.sampler import Observation
 from jaxclust.models.atoms import OFF
 from jaxclust.models.contracts import Position, Scalar, pytree, static
-from jaxclust.models.sparse_shift import NEUTRAL, SLAB_MEAN, SparseShiftModel
+from jaxclust.models.sparse_shift import NEUTRAL, SparseShiftModel
 from jaxclust.samplers.sparse_shift.sweep import sweep
 
 #: A cluster starts with a shift where its mean is this many standard errors from the baseline.
@@ -45,7 +45,7 @@ class SparseShiftSampler:
     def log_prior(self, position: Position) -> Scalar:
         """The discrete part alone: the values' own densities change dimension from draw to draw."""
         model = self.model
-        patterns, n_marked = model.pattern_priors(position), model.n_marked(position)
+        patterns, n_marked = model.pattern_priors(), model.n_marked(position)
         return model.log_structure(position, patterns, model.sizes(position), n_marked)
 
     def labels(self, position: Position) -> Int[Array, " items"]:
@@ -60,9 +60,6 @@ class SparseShiftSampler:
         traces = {name: position[name] for name in position if name.endswith("concentration")}
         traces |= {"labels": labels, "n_selected": selected.sum()}
         traces["slab_variance"] = position["slab_variance"]
-        for layer in self.model.layers:
-            on, off = jnp.exp(position[f"{layer}_sparsity"])
-            traces[f"{layer}_rate"] = SLAB_MEAN * on / (on + off)
         return Observation(traces, {"inclusion": selected})
 
     def with_slots(self, n_slots: int) -> Self:
@@ -107,5 +104,4 @@ class SparseShiftSampler:
             position["factor_table"] = np.full(shift.shape, OFF, np.int32)
         for name in ("baseline", "variance", *model.layers):
             position[f"{name}_concentration"] = np.float64(1)
-        position |= {f"{layer}_sparsity": model.sparsity_centre for layer in model.layers}
         return self.widen(position, model.n_slots)

@@ -35,13 +35,13 @@ def singleton_moves(
         first_seed, proposal_seed, moves_seed = variates.split(variates.seed_from(rng_key), 3)
         first = (variates.uniform(first_seed) * n_items).astype(jnp.int32)
         items = (first + jnp.arange(n_moves)) % n_items
-        labels, patterns = position["labels"], model.pattern_priors(position)
+        labels, patterns = position["labels"], model.pattern_priors()
         # The proposals may depend only on clusters that none of these moves can remove.
         lasting = model.sizes(position).at[labels[items]].add(-1) > 0
 
         def mark_odds(layer: str, _: Array) -> Array:
             others = jnp.sum((position[f"{layer}_table"] != OFF) & lasting[:, None], axis=0)
-            return jnp.diff(patterns[layer][lasting.sum() + 1])[others]
+            return jnp.diff(patterns[lasting.sum() + 1])[others]
 
         own = model.item_moments(position)
         guides = Moments(*(sequential * moment[jnp.tile(items, 2)] for moment in own))

@@ -107,7 +107,7 @@ def _slot_moments(model: SparseShiftModel, position: Position) -> Moments:
 
 def _redraw_factors(seed: Seed, model: SparseShiftModel, position: Position) -> Position:
     process, sizes = model.process(position, "factor"), model.sizes(position)
-    pattern = pattern_log_prior(position["factor_sparsity"], jnp.sum(sizes > 0), model.n_slots)
+    pattern = pattern_log_prior(model.inclusion_prior, jnp.sum(sizes > 0), model.n_slots)
     moments = _slot_moments(model, position)
 
     def visit(slot: Index, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -146,7 +146,7 @@ def _redraw_shifts(
     clusters_seed, accept_seed = variates.split(seed)
     process, sizes = model.process(position, "shift"), model.sizes(position)
     n_clusters = jnp.sum(sizes > 0)
-    pattern = pattern_log_prior(position["shift_sparsity"], n_clusters, model.n_slots)
+    pattern = pattern_log_prior(model.inclusion_prior, n_clusters, model.n_slots)
     second = jnp.minimum(n_clusters, 2)
     jump_odds = pattern[second] - pattern[second - 1]
     moments = _slot_moments(model, position)

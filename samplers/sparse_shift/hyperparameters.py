@@ -1,4 +1,4 @@
-"""Updates of the concentrations, the slab's variance and the sparsity.
+"""Updates of the concentrations and of the slab's variance.
 
 Each is drawn from its conditional restricted to a grid through the current value. The grid's place
 and spacing are random and do not depend on that value, so the step is an exact Gibbs step that
@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from blackjax.base import SamplingAlgorithm
 from jax.scipy.special import gammaln
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxclust.models import variates
 from jaxclust.models.atoms import OFF, Evidence, Process, at_tables
@@ -20,7 +20,6 @@ from jaxclust.models.sparse_shift import (
     CONCENTRATION_PRIOR,
     VARIANCE_PRIOR,
     SparseShiftModel,
-    pattern_log_prior,
 )
 from jaxclust.models.variates import Seed
 from jaxclust.samplers.base import from_update
@@ -33,15 +32,14 @@ def hyperparameter_moves(model: SparseShiftModel) -> SamplingAlgorithm:
     """Redraw everything that is one number for the whole table."""
 
     def update(rng_key: PRNGKeyArray, position: Position) -> tuple[Position, tuple[()]]:
-        scales_seed, sparsity_seed = variates.split(variates.seed_from(rng_key))
+        seed = variates.seed_from(rng_key)
         counts = {
             name: at_tables(position[f"{name}_table"], model.process(position, name).n_atoms).sum(
                 -1
             )
             for name in ("baseline", "variance", *model.layers)
         }
-        position = position | _redraw_scales(scales_seed, model, position, counts)
-        return position | _redraw_sparsity(sparsity_seed, model, position), ()
+        return position | _redraw_scales(seed, model, position, counts), ()
 
     return from_update(update)
 
@@ -100,30 +98,3 @@ def _slab_evidence(
         VARIANCE_PRIOR.shape + shares.sum() / 2,
         VARIANCE_PRIOR.scale + jnp.sum(shares * position["shift"] ** 2) / 2,
     )
-
-
-def _redraw_sparsity(seed: Seed, model: SparseShiftModel, position: Position) -> Position:
-    names = [f"{layer}_sparsity" for layer in model.layers]
-    n_clusters = jnp.sum(model.sizes(position) > 0)
-    n_marked = jnp.stack(list(model.n_marked(position).values()))
-    tallies = at_tables(n_marked, model.n_slots).sum(-1)
-    is_free = model.sparsity_spread > 0
-
-    def log_density(log_shapes: Float[Array, " 2"], tally: Int[Array, " counts"]) -> Scalar:
-        scores = (log_shapes - model.sparsity_centre) / jnp.where(is_free, model.sparsity_spread, 1)
-        return (
-            tally @ pattern_log_prior(log_shapes, n_clusters, model.n_slots) - scores @ scores / 2
-        )
-
-    def step(turn: Array, log_shapes: Float[Array, "layers 2"]) -> Array:
-        # First the rate of marks changes, then how much they gather in the same columns.
-        direction = is_free * jnp.array([turn, 1.0])
-
-        def log_densities(offsets: Float[Array, " layers"]) -> Array:
-            return jax.vmap(log_density)(log_shapes + offsets[:, None] * direction, tallies)
-
-        offsets = _grid_offsets(variates.fold_in(seed, turn), jax.vmap(log_densities), len(names))
-        return log_shapes + offsets[:, None] * direction
-
-    log_shapes = jax.lax.fori_loop(0, 2, step, jnp.stack([position[name] for name in names]))
-    return dict(zip(names, log_shapes, strict=True))

@@ -37,9 +37,7 @@ def cluster_moves(model: SparseShiftModel, n_moves: int = 1) -> SamplingAlgorith
         process = model.process(position, "variance")
         evidence = model.variance_evidence(position)
         measure = process.draw_measure(measure_seed, position["variance_table"], evidence)
-        move = partial(
-            _move, model, measure, model.pattern_priors(position), model.item_moments(position)
-        )
+        move = partial(_move, model, measure, model.pattern_priors(), model.item_moments(position))
         seeds = variates.fold_in(moves_seed, jnp.arange(n_moves))
         position, (accepted, no_room) = jax.lax.scan(move, position, seeds)
         evidence = model.variance_evidence(position)
@@ -54,7 +52,7 @@ def cluster_moves(model: SparseShiftModel, n_moves: int = 1) -> SamplingAlgorith
 def _move(
     model: SparseShiftModel,
     variances: Measure,
-    patterns: dict[str, Array],
+    patterns: Float[Array, "counts counts"],
     own: Moments,
     position: Position,
     seed: Seed,
@@ -94,7 +92,7 @@ def _move(
 
     def mark_odds(layer: str, log_factors: Array) -> Array:
         """The odds of a mark, given what the data say of a mark in the pair's other cluster."""
-        rows = patterns[layer][jnp.sum(both_sizes > 0, axis=1)]
+        rows = patterns[jnp.sum(both_sizes > 0, axis=1)]
         none, one, two = (rows[:, None, others[layer] + extra] for extra in range(3))
         exists = counts[:, :, None] > 0
         partner = jnp.where(exists, log_factors.reshape(2, 2, -1), _NEVER)[:, ::-1]

@@ -11,9 +11,9 @@ from jaxclust.models.atoms import Evidence, InverseGamma, Normal, Process
 from jaxclust.models.sparse_shift import pattern_log_prior
 
 
-@pytest.mark.parametrize("shapes", [(0.2, 199.8), (2.0, 1.0)])
-def test_the_prior_of_a_columns_marks_equals_quadrature_over_rho(shapes):
-    found = jax.jit(pattern_log_prior, static_argnums=2)(np.log(shapes), 4, 6)
+@pytest.mark.parametrize(("mean", "shapes"), [(0.001, (0.2, 199.8)), (0.1, (0.2, 1.8))])
+def test_the_prior_of_a_columns_marks_equals_quadrature_over_rho(mean, shapes):
+    found = jax.jit(pattern_log_prior, static_argnums=2)(mean, 4, 6)
     rho = stats.beta(*shapes)
     for k in range(5):
         exact = rho.expect(lambda r, k=k: (0.9 * r) ** k * (1 - 0.9 * r) ** (4 - k), epsabs=0)
