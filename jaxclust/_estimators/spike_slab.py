@@ -178,7 +178,7 @@ class SpikeSlabClustering(ClusterMixin, SpikeSlabEstimator, SampledEstimator):
         labels = self.labels_[np.unique(self._row_types, return_index=True)[1]]
         scores = self._keep_evidence(table, surface.problem, values, labels).scores
         if self.method == "mcmc":
-            self.inclusion_probabilities_ = table.expand(inclusion, 0.0)
+            self.inclusion_probabilities_ = table.expand(inclusion * labels.any(), 0.0)
         else:
             self.membership_ = evidence.membership(scores, labels, classes)[self._row_types]
 

@@ -27,6 +27,7 @@ class SpikeSlabEstimator(Estimator):
     select_variables: bool
     pool_types: bool
     fixed: Mapping[str, float] | None
+    _estimation: dict[str, Any]
 
     _integrates_missing = True
 

@@ -141,7 +141,7 @@ class Surface:
         """The range about the estimate that a likelihood-ratio test at `level` does not reject."""
         coordinate = Coordinate(name, self.problem.noise_floor)
         lowest = self.evaluate(values)[0] - special.chdtri(1, 1 - level) / 2
-        peak = coordinate.place(values[name])
+        peak, first, last = map(coordinate.place, (values[name], *coordinate.limits))
 
         def margin(place: float) -> float:
             held = self.holding({name: coordinate.value_and_slope(place)[0]})
@@ -150,9 +150,7 @@ class Surface:
 
         def end(limit: float, sign: int) -> float:
             inside = peak
-            for place in np.clip(
-                peak + sign * _PROFILE_STEPS, *map(coordinate.place, coordinate.limits)
-            ):
+            for place in np.clip(peak + sign * _PROFILE_STEPS, first, last):
                 if place != inside and margin(place) < 0:
                     root = optimize.brentq(margin, inside, place, xtol=1e-6)
                     return coordinate.value_and_slope(root)[0]

@@ -45,8 +45,8 @@ def number_known_classes(known_classes: Any, n_rows: int) -> Codes:
     """Each row's class from 0, or `UNKNOWN` for None, NaN and -1."""
     if known_classes is None:
         return np.full(n_rows, UNKNOWN)
-    names = _one_a_row("known_classes", known_classes, n_rows)
-    return pd.factorize(np.where(pd.Series(names).isin([UNKNOWN]), None, names))[0]
+    names = pd.Series(_one_a_row("known_classes", known_classes, n_rows))
+    return pd.factorize(names.mask(names.isin([UNKNOWN])))[0]
 
 
 def classes_of_types(classes: Codes, row_types: Codes, table: Table) -> Int[np.ndarray, " types"]:

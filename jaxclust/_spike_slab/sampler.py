@@ -33,7 +33,7 @@ class SpikeSlabSampler(ModelSampler):
     @property
     def _spike_slab(self) -> SpikeSlab:
         likelihood: Any = self.model.likelihood
-        return likelihood.likelihood if isinstance(likelihood, KnownClasses) else likelihood
+        return getattr(likelihood, "likelihood", likelihood)  # Inside any KnownClasses.
 
     def kernel(self, inverse_temperature: Scalar) -> SamplingAlgorithm:
         model, priors = self.model.tempered(inverse_temperature), self._spike_slab.priors

@@ -119,6 +119,7 @@ def test_known_classes_overrule_the_data():
     assert hierarchy.is_monotonic(fit.linkage_)
 
 
+@pytest.mark.slow
 def test_a_table_too_large_to_pad_gives_the_same_answer():
     values = clustered(n_informative=70, n_columns=70)
     fit = SpikeSlabClustering(select_variables=False, fixed={"shift_probability": 0.9}).fit(values)
