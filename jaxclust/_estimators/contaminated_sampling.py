@@ -11,7 +11,7 @@ from jaxclust._inputs.table import Values
 from jaxclust._mixture import bayes, rows, starts
 from jaxclust._mixture.fitting import Outcome
 from jaxclust._posterior.idata import to_idata
-from jaxclust._posterior.point_estimates import point_estimate
+from jaxclust._posterior.point_estimates import credible_estimate
 from jaxclust._sampling.progress import Draws
 from jaxclust.models.contaminated import Mixture
 from jaxclust.models.contracts import Model, Position
@@ -32,7 +32,7 @@ class SampledContamination(SampledEstimator):
         labels = self.labels_.copy()
         log_density = self.idata_["posterior"]["log_density"].values
         members = labels >= 0
-        labels[members] = point_estimate(
+        labels[members] = credible_estimate(
             self._label_draws()[..., members], log_density, method, self.n_clusters
         )
         return labels

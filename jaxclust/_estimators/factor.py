@@ -277,9 +277,12 @@ class FactorMixture(ClusterMixin, SampledEstimator):
         return Plan(first_draws // 2, first_draws, most_draws, 5 if tempered else 1)
 
     def _describe_clusters(self, table: Table, factors: Factors) -> None:
-        sizes = self.membership_.sum(axis=0)
-        self.means_ = table.expand(self.membership_.T @ table.values / sizes[:, None], np.nan)
-        moments = [cluster_moments(factors, weights, self._prior) for weights in self.membership_.T]
+        # A cluster that no draw is matched with is described by its own rows.
+        assigned = np.eye(self.n_clusters_)[self.labels_]
+        shares = np.where(self.membership_.any(axis=0), self.membership_, assigned).T
+        sizes = shares.sum(axis=1)
+        self.means_ = table.expand(shares @ table.values / sizes[:, None], np.nan)
+        moments = [cluster_moments(factors, weights, self._prior) for weights in shares]
         means, scatters = map(np.array, zip(*moments, strict=True))
         # The posterior mean of a covariance; a lone row, which has none, gets the scale matrix.
         divisors = np.maximum(sizes + self.extra_freedom - 1, 1)[:, None, None]

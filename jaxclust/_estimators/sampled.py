@@ -21,7 +21,7 @@ from jaxclust._inputs.messages import warn
 from jaxclust._posterior.convergence import Verdict
 from jaxclust._posterior.idata import to_idata
 from jaxclust._posterior.partitions import count_posterior, similarity
-from jaxclust._posterior.point_estimates import point_estimate
+from jaxclust._posterior.point_estimates import credible_estimate
 from jaxclust._posterior.relabel import relabel
 from jaxclust._sampling.checkpoint import Checkpoint
 from jaxclust._sampling.driver import Driver
@@ -101,7 +101,7 @@ class SampledEstimator(Estimator):
         check_choice("method", method, ("vi", "least-squares", "map"))
         check_is_fitted(self, "idata_", msg="This %(name)s has not sampled partitions.")
         log_density = self.idata_["posterior"]["log_density"].values
-        return point_estimate(self._label_draws(), log_density, method, self.n_clusters)
+        return credible_estimate(self._label_draws(), log_density, method, self.n_clusters)
 
     def _label_draws(self) -> Int[np.ndarray, "chains draws rows"]:
         return self.idata_["partitions"]["labels"].values
@@ -185,7 +185,7 @@ class SampledEstimator(Estimator):
     ) -> Run:
         """The second half of `_sample`."""
         draws = run.draws
-        self.labels_ = point_estimate(
+        self.labels_ = credible_estimate(
             draws.labels, draws.traces["log_density"], n_clusters=self.n_clusters
         )
         self.n_clusters_ = int(self.labels_.max()) + 1

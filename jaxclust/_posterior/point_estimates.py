@@ -24,6 +24,9 @@ _TREE_ROWS = 400
 _N_STARTS = 3
 _MOST_ROUNDS = 200
 _ROUNDING = 1e-12
+# Small clusters come and go, so only sizeable ones set a floor under the count.
+_SIZEABLE_SHARE, _FEWEST_SIZEABLE_ROWS = 0.05, 3
+_RARE, _COUNTED_DRAWS = 0.05, 500
 
 
 def point_estimate(
@@ -65,6 +68,30 @@ def point_estimate(
     if method == "vi" and n_clusters is not None and _has_token_cluster(loss, best):
         return point_estimate(draws, log_density, "least-squares", n_clusters)
     return best
+
+
+def credible_estimate(
+    draws: LabelDraws,
+    log_density: Float[np.ndarray, "*draws"],
+    method: str = "vi",
+    n_clusters: int | None = None,
+) -> Labels:
+    """`point_estimate`, held to a number of clusters that the draws support.
+
+    Left free, either loss gives a row that is torn between clusters a cluster of its own, and
+    variation of information merges overlapping clusters that every draw keeps apart.
+    """
+    labels = point_estimate(draws, log_density, method, n_clusters)
+    if n_clusters is not None or method == "map":
+        return labels
+    sizes = [np.bincount(draw) for draw in thin(draws, _COUNTED_DRAWS)]
+    sizeable = max(_FEWEST_SIZEABLE_ROWS, _SIZEABLE_SHARE * len(labels))
+    fewest = np.quantile([np.sum(row >= sizeable) for row in sizes], _RARE, method="lower")
+    most = np.quantile([np.sum(row > 0) for row in sizes], 1 - _RARE, method="higher")
+    count = int(np.clip(labels.max() + 1, fewest, most))
+    return (
+        labels if count == labels.max() + 1 else point_estimate(draws, log_density, method, count)
+    )
 
 
 def _has_token_cluster(loss: ExpectedLoss, labels: Labels) -> bool:

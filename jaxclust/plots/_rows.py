@@ -53,7 +53,8 @@ def _similarity_of(fit: Any, rows: np.ndarray) -> np.ndarray:
     if draws is None or len(rows) == n_rows:
         return required(fit, "similarity_", _SAMPLED)[np.ix_(rows, rows)]
     if draws.shape[-1] == n_rows:
-        return partitions.similarity(partitions.thin(draws[..., rows], _MOST_DRAWS))
+        # Labels must count from 0, and contamination is -1.
+        return partitions.similarity(partitions.thin(draws[..., rows], _MOST_DRAWS) + 1)
     # The chains saw only some of the rows, and the others were predicted.
     membership = required(fit, "membership_", _SAMPLED)[rows]
     return np.maximum(membership @ membership.T, np.eye(len(rows))).clip(max=1)

@@ -5,7 +5,7 @@ from sklearn.metrics import mutual_info_score
 
 from jaxclust._posterior.losses import ExpectedLoss
 from jaxclust._posterior.partitions import canonical, count_posterior, distinct, similarity
-from jaxclust._posterior.point_estimates import point_estimate
+from jaxclust._posterior.point_estimates import credible_estimate, point_estimate
 from jaxclust._posterior.relabel import relabel
 
 
@@ -99,6 +99,21 @@ def test_a_given_count_is_not_made_up_with_a_token_cluster():
     assert point_estimate(draws, np.zeros((2, 200))).max() == 0
     sizes = np.bincount(point_estimate(draws, np.zeros((2, 200)), n_clusters=2))
     assert sizes[1] == pytest.approx((chance > 0.5).sum(), abs=5)
+
+
+@pytest.mark.parametrize("method", ["vi", "least-squares"])
+def test_a_row_torn_between_clusters_does_not_become_one(method):
+    draws = np.tile(np.arange(61, dtype=np.int16) % 3, (1, 90, 1))
+    draws[0, :, 60] = np.arange(90) % 3
+    assert point_estimate(draws, np.zeros((1, 90)), method).max() == 3
+    assert credible_estimate(draws, np.zeros((1, 90)), method).max() == 2
+
+
+def test_overlapping_clusters_that_every_draw_has_are_not_merged():
+    truth = np.arange(200) % 2
+    draws = (truth ^ (np.random.default_rng(0).random((1, 300, 200)) < 0.2)).astype(np.int16)
+    assert point_estimate(draws, np.zeros((1, 300))).max() == 0
+    np.testing.assert_array_equal(credible_estimate(draws, np.zeros((1, 300))), truth)
 
 
 def test_map_is_the_densest_draw_of_the_size_asked_for():
