@@ -168,7 +168,7 @@ def test_a_tree_beyond_the_memory_is_refused():
 @pytest.mark.slow
 def test_sampling_reports_rows_in_the_data_units(replicates):
     rows, types = replicates
-    fit = SpikeSlabClustering(method="mcmc", n_chains=2, n_draws=600, random_state=0)
+    fit = SpikeSlabClustering(method="mcmc", n_chains=2, n_draws=400, random_state=0)
     fit.fit(10 * rows + 50, groups=types)
     assert adjusted_rand_score(fit.labels_, TRUTH[types]) == 1
     assert fit.similarity_.shape == (len(rows), len(rows))

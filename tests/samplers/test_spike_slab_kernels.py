@@ -97,8 +97,9 @@ def test_nuts_and_the_partition_moves_together_match_enumeration_with_quadrature
     assert chi_squared_p_value(state_numbers(draws, POSITIONS), joint.sum(axis=1)) > LEVEL
     cumulative = np.r_[0, joint.sum(axis=0).cumsum()]
     assert stats.kstest(draws[name], lambda at: np.interp(at, edges, cumulative)).pvalue > LEVEL
-    # The test has teeth: the same draws refute a slightly different posterior.
-    tilted = special.softmax(np.log(joint.sum(axis=1)) + 0.3 * POSITIONS["labels"].max(axis=1))
+    # The test has teeth: the same draws refute a prior that counts each cluster's labellings.
+    labellings = special.gammaln(POSITIONS["labels"].max(axis=1) + 2)
+    tilted = special.softmax(np.log(joint.sum(axis=1)) + labellings)
     assert chi_squared_p_value(state_numbers(draws, POSITIONS), tilted) < LEVEL
 
 
