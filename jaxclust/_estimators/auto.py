@@ -12,7 +12,6 @@ from sklearn.base import ClusterMixin
 from jaxclust._estimators.auto_explanation import explain
 from jaxclust._estimators.base import Estimator
 from jaxclust._estimators.logarithms import fit_logarithms, take_logarithms
-from jaxclust._estimators.reduction import has_few_columns
 from jaxclust._estimators.screening import score_columns, screen, suits_selection
 from jaxclust._estimators.selection import SelectionMixture
 from jaxclust._estimators.student import StudentMixture
@@ -149,8 +148,7 @@ class AutoClustering(ClusterMixin, Estimator):
         if suits_selection(sample.values, found):
             self.model_ = SelectionMixture(**options).fit(sample)
         else:
-            drops_noise = found.structured.any() and not has_few_columns(sample.values)
-            chosen = _with_columns(sample, found.structured) if drops_noise else sample
+            chosen = _with_columns(sample, found.structured) if found.structured.any() else sample
             self.model_ = StudentMixture(**options).fit(chosen)
 
         for name in _FROM_THE_MODEL:

@@ -28,6 +28,8 @@ from jaxclust.models.student import StudentClusters
 _MOST_FACTORS = 50
 # Well above 1, so that a few stray rows need strong evidence to be a cluster.
 _DIRICHLET_WEIGHT = 8.0
+# Poisson(1) from 1 up, with a geometric tail that keeps a large count within double precision.
+_COUNT_PRIOR = np.cumprod(1 / np.minimum(np.arange(1, 201), 20)) / (np.e - 1)
 _LEAST_MEAN_SCALE = 50
 _SLOTS = 16
 _MOST_STARTING_CLUSTERS = 10
@@ -105,7 +107,7 @@ class StudentMixture(ClusterMixin, SampledEstimator):
         prior = (
             FiniteDirichlet(int(self.n_clusters), _DIRICHLET_WEIGHT)
             if self.n_clusters
-            else MixtureOfFiniteMixtures.for_items(n_rows, weight=_DIRICHLET_WEIGHT)
+            else MixtureOfFiniteMixtures.for_items(n_rows, _COUNT_PRIOR, _DIRICHLET_WEIGHT)
         )
         # The more rows, the further apart clusters must be: real ones are never exactly t.
         mean_precision = 1 / max(n_rows, _LEAST_MEAN_SCALE)
@@ -134,4 +136,4 @@ class StudentMixture(ClusterMixin, SampledEstimator):
 
 def _plan(n_rows: int) -> Plan:
     first_draws = 1000 if n_rows <= 250 else 500
-    return Plan(first_draws // 2, first_draws, int(np.clip(1_000_000 // n_rows, 500, 16_000)))
+    return Plan(first_draws // 2, first_draws, int(np.clip(640_000 // n_rows, 500, 16_000)))
