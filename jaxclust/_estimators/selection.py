@@ -233,12 +233,12 @@ class SelectionMixture(ClusterMixin, SampledEstimator):
 
     def _warn_of_collapse(self, n_columns: int) -> None:
         n_items, n_selected = len(self.labels_), int(np.sum(self.inclusion_probabilities_ > 0.5))
-        full = self.covariance == "full"
-        if (
-            self._count_limits(n_items)[1] > 1
-            and self.n_clusters_ == 1
-            and 2 * n_selected > n_columns
-        ):
+        full, sizes = self.covariance == "full", np.bincount(self.labels_)
+        alone = int(np.sum(sizes == 1))
+        # The full model's collapse often leaves a stray row or two outside the one cluster.
+        strays = alone if full and alone <= n_items / 10 else 0
+        may_split = self._count_limits(n_items)[1] > 1
+        if may_split and sizes[0] + strays == n_items and 2 * n_selected > n_columns:
             cause = (
                 "A full covariance is rewarded for mere correlation between columns, so they were "
                 "selected without separating anything. Use covariance='diagonal' or FactorMixture, "
@@ -251,7 +251,6 @@ class SelectionMixture(ClusterMixin, SampledEstimator):
                 f"The posterior collapsed to one cluster with {n_selected} of {n_columns} columns "
                 f"selected. {cause}"
             )
-        alone = int(np.sum(np.bincount(self.labels_) == 1))
         if self.n_clusters is None and alone > max(n_items / 2, 2):
             cause = (
                 "The prior expects clusters far tighter than the data's, or the concentration is "
