@@ -66,7 +66,7 @@ def log_bayes_factors(
 
 def softplus(values: Cells, xp: ModuleType = jnp) -> Cells:
     """log(1 + exp(values)), in half the time of the libraries' and with the same absolute error."""
-    return xp.maximum(values, 0) + _log(1 + xp.exp(-abs(values)), xp)
+    return xp.maximum(values, 0) + _log(1 + xp.exp(-xp.abs(values)), xp)
 
 
 def _log(values: Cells, xp: ModuleType) -> Cells:
@@ -158,7 +158,7 @@ class DiagonalSelection:
         totals = totals._replace(log_spread=left.log_spread)
         seen = self.columns.counts
         factors = log_bayes_factors(totals, seen, seen, growth=growth)
-        return softplus(statistics.log_odds + factors).sum(axis=1)
+        return jnp.sum(softplus(statistics.log_odds + factors), axis=1)
 
     def move(
         self, statistics: DiagonalStatistics, item: Index, source: Index, target: Index
