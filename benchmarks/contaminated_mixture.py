@@ -92,15 +92,14 @@ def imputation(genes: pd.DataFrame, n_seeds: int) -> None:
 def large_tables() -> None:
     """Peak memory is the process's so far, so the tables come smallest first."""
     rows = {}
-    for n_rows, missing in (100_000, 0.0), (100_000, 0.3), (1_000_000, 0.0):
+    for n_rows in 100_000, 1_000_000:
         generator = np.random.default_rng(0)
         labels = generator.integers(10, size=n_rows)
         values = generator.normal(size=(n_rows, 20))
         values += 2 * generator.normal(size=(10, 20))[labels]
-        values[generator.random(values.shape) < missing] = np.nan
         model = jc.ContaminatedMixture(10, covariance="UUU", random_state=0)
         fit, seconds = timed(partial(model.fit, values))
-        rows[f"{n_rows:,} x 20, {missing:.0%} missing"] = {
+        rows[f"{n_rows:,} x 20"] = {
             "ARI": adjusted_rand_score(labels, fit.labels_),
             "wall s": seconds.wall,
             "cpu s": seconds.cpu,

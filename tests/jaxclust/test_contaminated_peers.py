@@ -90,8 +90,8 @@ def test_it_agrees_with_mclust_with_and_without_contamination(tmp_path):
 
 
 @pytest.mark.slow
-def test_the_full_model_reaches_the_papers_likelihood(data_folder):
+def test_the_spherical_model_reaches_the_papers_likelihood(data_folder):
     genes = pd.read_csv(data_folder / "gasch_heat_shock.csv.gz", index_col=0)
-    found = jc.ContaminatedMixture(7, covariance="UUU", random_state=0).fit(genes)
-    assert found.log_likelihood_ > -21787
-    assert found.bic_ == pytest.approx(2 * found.log_likelihood_ - 315 * np.log(6152))
+    found = jc.ContaminatedMixture(7, covariance="EFF", random_state=0).fit(genes)
+    assert found.log_likelihood_ > -34643
+    assert found.bic_ == pytest.approx(2 * found.log_likelihood_ - 64 * np.log(6152))

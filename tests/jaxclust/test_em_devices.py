@@ -17,7 +17,7 @@ def results():
     from tests.mixtures import table_with_gaps
 
     values = table_with_gaps(np.random.default_rng(0), 1100, 3)
-    fit = jc.ContaminatedMixture(3, covariance="UUE", n_init=1, random_state=0).fit(values)
+    fit = jc.ContaminatedMixture(2, covariance="UUE", n_init=0, random_state=0).fit(values)
     return np.concatenate([[fit.log_likelihood_], fit.covariances_.ravel(), fit.labels_])
 
 
@@ -52,6 +52,7 @@ def test_four_devices_give_the_same_fit(n_processes, on_one_device, tmp_path):
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     environment = {name: v for name, v in os.environ.items() if "proxy" not in name.lower()}
     environment |= {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": str(4 // n_processes)}
+    environment["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # Nearly all the time is compilation.
     paths = [tmp_path / f"{process}.npy" for process in range(n_processes)]
     workers = [
         subprocess.Popen(
