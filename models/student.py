@@ -172,7 +172,7 @@ def scale_posterior(
 ) -> tuple[Float[np.ndarray, " roundness"], Float[Array, " roundness"]]:
     """The shape and the rate of the scale's inverse gamma, at each roundness."""
     halves = (len(shared) + ROUNDNESS) / 2
-    return SCALE_PRIOR[0] + halves * len(shared), SCALE_PRIOR[1] + halves * jnp.trace(shared)
+    return SCALE_PRIOR[0] + halves * len(shared), SCALE_PRIOR[1] + jnp.trace(shared) * halves
 
 
 def log_shared_densities(shared: Float[Array, "columns columns"]) -> Float[Array, " roundness"]:

@@ -15,7 +15,7 @@ def explain(fit: Any) -> str:
     is_selection = isinstance(fit.model_, SelectionMixture)
     sentences = [_why_selection(fit) if is_selection else _why_student(fit), _result(fit)]
     if fit._logarithms is not None:
-        logged = counted(np.count_nonzero(fit._logarithms["sign"]), "column")
+        logged = counted(int(np.count_nonzero(fit._logarithms["sign"])), "column")
         sentences.append(
             f"Logarithms were taken of {logged}, whose long tails would pass for clusters."
         )

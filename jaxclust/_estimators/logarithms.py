@@ -49,7 +49,10 @@ def _of_intensities(values: Values) -> Logarithms | None:
         return None
     scores, centre, scale = standardise(values)
     ranks = [np.argsort(np.argsort(figure)) for figure in (centre, scale)]
-    if np.corrcoef(*ranks)[0, 1] < 0.5 or np.mean(np.nansum(scores**3, axis=0) > 0) < 0.7:
+    if (
+        np.corrcoef(np.array(ranks, float))[0, 1] < 0.5
+        or np.mean(np.nansum(scores**3, axis=0) > 0) < 0.7
+    ):
         return None
     start = (median if median > low else np.nanquantile(values[values > low], 0.25)) - low
     settings = {"sign": 1.0, "origin": low, "start": start, "slope": 0.0}

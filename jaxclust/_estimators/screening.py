@@ -63,12 +63,12 @@ def screen(values: Values) -> Screen:
     if _has_common_factor(np.asarray(calm.values)[:, ~structured]):
         return Screen(np.ones_like(structured), False)
 
-    noise = columns.take(np.flatnonzero(~structured))
+    noise = _take(columns, np.flatnonzero(~structured))
     is_simple = len(modes) <= 1 and structured.sum() <= 1.25 * clustered.sum()
     is_simple &= structured.all() or _has_light_tails(np.asarray(noise.values), noise.counts)
     return Screen(
         structured,
-        bool(is_simple) and all(_is_diagonal(columns.take(at), labels) for labels, at in modes),
+        bool(is_simple) and all(_is_diagonal(_take(columns, at), labels) for labels, at in modes),
     )
 
 
@@ -94,6 +94,12 @@ def _columns(values: Values) -> Columns:
     return Columns(np.nan_to_num(scores), weights, np.maximum(weights.sum(axis=0), 1))
 
 
+def _take(columns: Columns, kept: Int[np.ndarray, " kept"]) -> Columns:
+    """`Columns.take` on the host, where a new shape costs no compilation."""
+    parts = columns.values, columns.observed, columns.counts
+    return Columns(*(part[..., kept] if part.shape[-1] > 1 else part for part in parts))
+
+
 def _is_dense(values: Values) -> bool:
     """Whether strong factors reach so many columns that a search would only confirm it."""
     n_rows, n_columns = values.shape
@@ -113,7 +119,7 @@ def _peel(columns: Columns) -> list[tuple[Labels, Int[np.ndarray, " chosen"]]] |
     rng, n_columns = np.random.default_rng(0), columns.values.shape[1]
     rest, modes = np.arange(n_columns), []
     while rest.size:
-        best = SparseSearch(columns.take(rest), most=_MOST_CLUSTERS).run(rng)[0]
+        best = SparseSearch(_take(columns, rest), most=_MOST_CLUSTERS).run(rng)[0]
         chosen = best.inclusion > 0.5
         if best.labels.max() == 0 or not chosen.any():
             break
