@@ -104,14 +104,26 @@ def test_noise_gives_one_cluster_and_no_markers():
 def test_a_wild_value_leaves_the_traces_finite():
     values = table()
     values[3, 20] = 1e6
-    posterior = fitted(values, inclusion_prior=0.001).idata_["posterior"]
+    posterior = fitted(values).idata_["posterior"]
     assert all(np.isfinite(posterior[name]).all() for name in posterior)
-    assert "shift_rate" not in posterior
 
 
 def test_columns_in_different_units_are_pointed_out():
     with pytest.warns(UserWarning, match="expects one unit"):
         fitted(noise() * np.geomspace(1, 1e4, 40), n_warmup=0, n_draws=2)
+
+
+def test_rows_marked_by_their_own_extremes_are_pointed_out():
+    values = noise() + 30 * np.eye(24, 40) * (np.arange(40) < 10)
+    with pytest.warns(UserWarning, match="clusters of their own"):
+        fitted(values, init="singletons")
+
+
+def test_the_inclusion_prior_decides_a_doubtful_marker():
+    values = table()
+    values[LABELS == 1, 20] += 1.0
+    low, high = (fitted(values, inclusion_prior=mean) for mean in (1e-9, 0.1))
+    assert low.marker_probabilities_[1, 20] < 0.5 < high.marker_probabilities_[1, 20]
 
 
 def test_added_slots_are_empty():
