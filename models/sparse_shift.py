@@ -42,7 +42,7 @@ NEUTRAL = {"shift": Normal.neutral, "factor": InverseGamma.neutral}
 class Moments(NamedTuple):
     """Count, sum and sum of squares of some rows' departures from the baseline."""
 
-    count: Float[Array, "*groups columns"]
+    size: Float[Array, "*groups columns"]
     total: Float[Array, "*groups columns"]
     square: Float[Array, "*groups columns"]
 
@@ -51,19 +51,19 @@ class Moments(NamedTuple):
         return Moments(*(members.astype(float) @ moment for moment in self))
 
     def squares_about(self, shift: Float[Array, "*groups columns"]) -> Array:
-        return jnp.maximum(self.square - shift * (2 * self.total - shift * self.count), 0.0)
+        return jnp.maximum(self.square - shift * (2 * self.total - shift * self.size), 0.0)
 
     def log_likelihood(self, cluster: Position, variance: Float[Array, " columns"]) -> Array:
         """Each column's log-density in a cluster, without the terms that all clusters share."""
         factor = cluster.get("factor", 1.0)
         squares = self.squares_about(cluster["shift"]) / (variance * factor)
-        return -(squares + self.count * jnp.log(factor)) / 2
+        return -(squares + self.size * jnp.log(factor)) / 2
 
     def shift_evidence(self, variance: Float[Array, "*#groups columns"]) -> Evidence:
-        return Evidence(self.count / variance, self.total / variance)
+        return Evidence(self.size / variance, self.total / variance)
 
     def factor_evidence(self, shift: Array, variance: Array) -> Evidence:
-        return Evidence(self.count / 2, self.squares_about(shift) / (2 * variance))
+        return Evidence(self.size / 2, self.squares_about(shift) / (2 * variance))
 
 
 def pattern_log_prior(
@@ -146,7 +146,7 @@ class SparseShiftModel:
 
     def variance_evidence(self, position: Position) -> Evidence:
         squares = self.residuals(position) ** 2 / self.factors(position, position["labels"])
-        return Evidence(self.weights.sum(0) / 2, (self.weights * squares).sum(0) / 2)
+        return Evidence(jnp.sum(self.weights, 0) / 2, (self.weights * squares).sum(0) / 2)
 
     def item_log_likelihoods(
         self, position: Position, slots: Int[Array, "*#items"]

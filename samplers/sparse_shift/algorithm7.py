@@ -91,7 +91,8 @@ def singleton_moves(
             position = write_rows(position, slot, written, accept) | {"labels": labels}
             return position, (accept, no_room)
 
-        position, (accepted, no_room) = jax.lax.scan(move, position, jnp.arange(n_moves))
+        position, outcomes = jax.lax.scan(move, position, jnp.arange(n_moves))
+        accepted, no_room = outcomes
         out_of_slots = no_room.any() & model.may_outgrow_slots(position)
         return position, MoveInfo(accepted.mean(dtype=float), out_of_slots)
 

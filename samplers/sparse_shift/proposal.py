@@ -97,7 +97,8 @@ def _walk_columns(
     uniforms = variates.uniform(table_seed, log_offsets.shape)
     columns = jnp.stack([*evidence, log_offsets, uniforms, jnp.tile(scored, (2, 1))])
     urn = jnp.zeros((4, len(numbers), n_clusters)).at[0].add(process.pseudo_counts()[:, None])
-    urn, (tables, log_normalisers) = jax.lax.scan(choose, urn, columns.transpose(2, 0, 1))
+    urn, choices = jax.lax.scan(choose, urn, columns.transpose(2, 0, 1))
+    tables, log_normalisers = choices
     # One draw serves the atoms and the columns that stand alone.
     pooled = Evidence(urn[1].T, urn[2].T)
     draws = base.draw(value_seed, jax.tree.map(lambda *both: jnp.hstack(both), pooled, evidence))

@@ -39,7 +39,8 @@ def cluster_moves(model: SparseShiftModel, n_moves: int = 1) -> SamplingAlgorith
         measure = process.draw_measure(measure_seed, position["variance_table"], evidence)
         move = partial(_move, model, measure, model.pattern_priors(), model.item_moments(position))
         seeds = variates.fold_in(moves_seed, jnp.arange(n_moves))
-        position, (accepted, no_room) = jax.lax.scan(move, position, seeds)
+        position, outcomes = jax.lax.scan(move, position, seeds)
+        accepted, no_room = outcomes
         evidence = model.variance_evidence(position)
         tables, variances, _ = process.draw_members(members_seed, measure, evidence)
         out_of_slots = no_room.any() & model.may_outgrow_slots(position)
@@ -81,9 +82,9 @@ def _move(
 
     def likely_variance(pair: Moments) -> Float[Array, " columns"]:
         """The posterior harmonic mean, were both clusters shifted on every column."""
-        means = pair.total / jnp.maximum(pair.count, 1e-9)
+        means = pair.total / jnp.maximum(pair.size, 1e-9)
         squares = outside + pair.squares_about(means).sum(0)
-        freedom = model.weights.sum(0) - jnp.minimum(pair.count, 1).sum(0)
+        freedom = jnp.sum(model.weights, 0) - jnp.minimum(pair.size, 1).sum(0)
         terms = variance_terms(freedom, squares)
         chances = jnp.exp(terms - terms.max(0))
         alone = (2 * VARIANCE_PRIOR.shape + freedom) / (2 * VARIANCE_PRIOR.scale + squares)
@@ -108,8 +109,8 @@ def _move(
     def log_density(sizes: Array, pair: Moments, rows: Position) -> Scalar:
         factors = rows.get("factor", 1.0)
         squares = outside + (pair.squares_about(rows["shift"]) / factors).sum(0)
-        fit = jax.nn.logsumexp(variance_terms(model.weights.sum(0), squares), axis=0).sum()
-        fit -= jnp.sum(pair.count * jnp.log(factors)) / 2
+        fit = jax.nn.logsumexp(variance_terms(jnp.sum(model.weights, 0), squares), axis=0).sum()
+        fit -= jnp.sum(pair.size * jnp.log(factors)) / 2
         n_marked = {
             layer: count + jnp.sum(rows[f"{layer}_table"] != OFF, axis=0)
             for layer, count in others.items()
@@ -179,7 +180,7 @@ def _chances_away(
     count, total, square = (involved.astype(float) @ moment for moment in own)
     mean = total / jnp.maximum(count, 1e-9)
     variance = (jnp.maximum(square - total * mean, 0.0) + 1) / (count + 1)
-    scores = (own.total - own.count * mean) * jax.lax.rsqrt(variance)
+    scores = (own.total - own.size * mean) * jax.lax.rsqrt(variance)
     squares = scores**2
 
     def refine(_: Array, sides: Float[Array, "2 items"]) -> Array:

@@ -123,7 +123,7 @@ def test_the_inclusion_prior_decides_a_doubtful_marker():
     values = table()
     values[LABELS == 1, 20] += 1.0
     low, high = (fitted(values, inclusion_prior=mean) for mean in (1e-9, 0.1))
-    assert low.marker_probabilities_[1, 20] < 0.5 < high.marker_probabilities_[1, 20]
+    assert low.inclusion_probabilities_[20] < 0.5 < high.inclusion_probabilities_[20]
 
 
 def test_added_slots_are_empty():
