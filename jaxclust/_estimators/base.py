@@ -150,10 +150,9 @@ class Estimator(BaseEstimator):
         before, arguments = dict(vars(self)), self.get_params(deep=False)
         for name in before.keys() - arguments.keys():
             if name.endswith("_") or (name.startswith("_") and not name.startswith(_SETTINGS)):
-                del vars(self)[name]
+                del self.__dict__[name]
         try:
             yield
         except BaseException:
-            vars(self).clear()
-            vars(self).update(before)
+            self.__dict__ = before
             raise

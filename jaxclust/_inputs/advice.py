@@ -1,13 +1,14 @@
 """Signs that a table is not what the user meant to cluster. They warn and change nothing."""
 
 import re
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from jaxclust._inputs.table import Table, Values
 
-Names = np.ndarray | pd.Index
+Names: TypeAlias = np.ndarray | pd.Index
 
 _GENE_ID = re.compile(
     r"ENS[A-Z]*[GT]\d{6,}|[NX][MR]_\d+|ILMN_\d+|A_\d+_P\d+|cg\d{8}|AT\dG\d{5}|FBgn\d+|WBGene\d+"

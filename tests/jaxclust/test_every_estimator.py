@@ -1,7 +1,9 @@
 """What holds for every estimator. A new shape costs a compilation, so most tests share one."""
 
 import functools
+import os
 import pickle
+import re
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +16,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.metrics import adjusted_rand_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
-from sklearn.utils.estimator_checks import check_estimator
+from sklearn.utils.estimator_checks import check_estimator, estimator_checks_generator
 
 import jaxclust
 from jaxclust._inputs import memory
@@ -272,11 +274,25 @@ CLUSTERERS_FAILURES = dict.fromkeys(
 )
 EXPECTED_FAILURES = dict.fromkeys(CLUSTERERS, CLUSTERERS_FAILURES)
 
+# All the checks fit some twenty shapes, which takes these minutes each to compile. So they get the
+# checks of their own code, not of the base class, unless JAXCLUST_ALL_CHECKS is set.
+SLOW_TO_COMPILE = set(CLUSTERERS) - {"ContaminatedMixture", "SpikeSlabClustering"}
+OWN_CODE = re.compile(
+    "clustering|invariance|init|default|set_params|unfitted|mixin|tag_types|clone"
+)
+
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @every_estimator
 def test_scikit_learns_checks(name, quick_compilation):
+    if name in SLOW_TO_COMPILE and not os.environ.get("JAXCLUST_ALL_CHECKS"):
+        checks = estimator_checks_generator(make(name))
+        chosen = [pair for pair in checks if OWN_CODE.search(pair[1].func.__name__)]
+        assert len(chosen) > 10
+        for estimator, check in chosen:
+            check(estimator)
+        return
     expected = EXPECTED_FAILURES.get(name, {})
     results = check_estimator(make(name), expected_failed_checks=expected, on_fail=None)
     failed = {r["check_name"]: r["exception"] for r in results if r["status"] == "failed"}

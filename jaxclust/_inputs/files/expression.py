@@ -31,7 +31,7 @@ def read_expression(records: list[Record], options: Options, delimiter: str) -> 
             grid = _grid(rest, options, delimiter)
             # --extraAttributes puts more annotations between Length and the counts.
             n_annotations = max(
-                len(opening), 1 + np.flatnonzero(grid.is_text.all(0)).max(initial=0)
+                len(opening), 1 + int(np.flatnonzero(grid.is_text.all(0)).max(initial=0))
             )
             return _reading(grid, options, "featureCounts", n_annotations)
         if set(opening) & set(_PCL_COLUMNS):
@@ -77,7 +77,7 @@ def _pcl(records: list[Record], options: Options, delimiter: str) -> Reading:
     width = records[0].extent
     filled = [Record(line, fields + [""] * (width - len(fields))) for line, fields in records]
     grid = _grid(filled, options, delimiter)
-    n_columns_before = 1 + np.flatnonzero(named(grid.headings, _PCL_COLUMNS)).max()
+    n_columns_before = 1 + int(np.flatnonzero(named(grid.headings, _PCL_COLUMNS)).max())
     n_rows_before = named(grid.ids(0)[: len(_PCL_ROWS)], _PCL_ROWS).sum()
     return _reading(grid, options, "PCL", n_columns_before, n_rows_before)
 

@@ -116,11 +116,11 @@ def _id_column(grid: Grid, options: Options, annotations: Columns, asked: Column
                 "distinct whole numbers. If it is data, say that there is no id column."
             )
             return 0
-    for column in np.flatnonzero(annotations & ~asked):
+    for column in np.flatnonzero(annotations & ~asked).tolist():
         heading = grid.headings[column]
         is_free_text = grid.is_text[:, column].any() and not vocabulary.names_labels(heading)
         if (is_free_text or vocabulary.names_ids(heading)) and grid.ids(column).is_unique:
-            return int(column)
+            return column
     return None
 
 
