@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from scipy import special
 
 from jaxclust.models.contracts import Index, Position, Scalar, pytree, slot_sizes
+from jaxclust.models.variates import log_gamma, seed_from
 
 __all__ = ["GaussianClusters", "NormalInverseWishart"]
 
@@ -253,7 +254,7 @@ class GaussianClusters:
         selected, (n_columns, n_slots) = statistics.selected, statistics.means.shape
         sizes = statistics.sizes.astype(float)[:, None]
         freedom = jnp.where(selected, statistics.freedom + sizes - jnp.cumsum(selected) + 1, 1.0)
-        diagonal = jnp.sqrt(2 * jax.random.gamma(diagonal_key, freedom / 2))
+        diagonal = jnp.sqrt(2 * jnp.exp(log_gamma(seed_from(diagonal_key), freedom / 2)))
         normals = jax.random.normal(normal_key, (n_slots, n_columns + 1, n_columns))
         bartlett = jnp.tril(normals[:, 1:], -1) + diagonal[:, :, None] * jnp.eye(n_columns)
         roots = jnp.linalg.cholesky(statistics.precisions.T) @ restrict(bartlett, selected)

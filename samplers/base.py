@@ -67,6 +67,6 @@ def move_if_needed(
     # A loop of one turn or none updates in place, where `cond` would copy the statistics.
     return jax.lax.while_loop(
         lambda carry: carry[0],
-        lambda carry: (False, likelihood.move(carry[1], item, source, target)),
+        lambda carry: (jnp.array(False), likelihood.move(carry[1], item, source, target)),
         (source != target, statistics),
     )[1]

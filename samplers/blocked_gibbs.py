@@ -8,6 +8,7 @@ from blackjax.base import SamplingAlgorithm
 from jaxtyping import PRNGKeyArray
 
 from jaxclust.models.contracts import Model, Position, slot_sizes
+from jaxclust.models.variates import log_gamma, seed_from
 from jaxclust.samplers.base import from_update, pick
 from jaxclust.samplers.metropolis import MetropolisInfo
 
@@ -31,7 +32,7 @@ def blocked_gibbs(model: Model) -> SamplingAlgorithm:
         sizes = slot_sizes(labels, model.n_slots)
         occupied = sizes > 0
         shapes = jnp.where(occupied, jnp.exp(model.prior.log_join(sizes)), 1.0)
-        log_weights = jnp.log(jax.random.gamma(weight_key, shapes))
+        log_weights = log_gamma(seed_from(weight_key), shapes)
         statistics = likelihood.statistics(position, model.n_slots)
         scores = log_weights + likelihood.draw_scores(parameter_key, statistics)
         drawn = jax.vmap(pick)(

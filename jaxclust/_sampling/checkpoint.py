@@ -126,6 +126,6 @@ def _fingerprint(sampler: Sampler) -> Float[np.ndarray, "leaves 2"]:
 
     def summarise(leaf: Any) -> tuple[float, float]:
         cells = np.nan_to_num(np.asarray(leaf, float).ravel(), nan=0.5, posinf=1.5, neginf=-1.5)
-        return cells.size, cells @ np.sin(1.0 + np.arange(cells.size))
+        return cells.size, float(cells @ np.sin(1.0 + np.arange(cells.size)))
 
     return np.array([summarise(leaf) for leaf in jax.tree.leaves(sampler)])

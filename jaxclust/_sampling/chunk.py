@@ -25,7 +25,7 @@ class Chain(NamedTuple):
     """A chain's state, and the sums over all its iterations of whatever is averaged."""
 
     state: TemperingState
-    sums: dict[str, Array]
+    sums: dict[str, Any]
 
 
 class Chunk(NamedTuple):

@@ -21,7 +21,7 @@ def _as_words(seeds: UInt64[Array, "*shape"]) -> UInt32[Array, "*shape 2"]:
     return jnp.stack([seeds >> 32, seeds], axis=-1).astype(jnp.uint32)
 
 
-def _fold_in(words: Words, numbers: Array) -> UInt64[Array, "*shape"]:
+def _fold_in(words: Words, numbers: Array | int) -> UInt64[Array, "*shape"]:
     high, low = words.astype(jnp.uint64)
     return fold_in((high << 32) | low, numbers)
 

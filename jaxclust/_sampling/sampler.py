@@ -86,7 +86,8 @@ def partition_moves(
     """The kernels that suit the model's prior, for `compose`; `sweep` replaces plain Gibbs."""
     prior, count_is_fixed = model.prior, False
     if isinstance(prior, BoundedCount):
-        prior, count_is_fixed = prior.prior, prior.fewest == prior.most
+        count_is_fixed = prior.fewest == prior.most
+        prior = prior.prior
     moves = {
         "split_merge": merge_and_split(model) if count_is_fixed else split_merge(model),
         "gibbs": gibbs(model) if sweep is None else sweep,
