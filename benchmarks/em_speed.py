@@ -73,8 +73,8 @@ def ours(n_rows: int, n_columns: int, n_clusters: int) -> dict[str, float]:
     """The estimator's own compiled loop, contamination term and extrapolation included."""
     import jax
 
-    from jaxclust._mixture.problem import Frame, Problem
-    from jaxclust._mixture.structures import FixedParts
+    from jaxclust._contaminated.problem import Frame, Problem
+    from jaxclust._contaminated.structures import FixedParts
     from jaxclust.models.contaminated import Mixture
 
     values, labels = overlapping_clusters(n_rows, n_columns, n_clusters)

@@ -31,7 +31,7 @@ def ours(kernel: str, n_clusters: int | None, distance: float, n_sweeps: int) ->
 
     import jaxclust as jc
     from benchmarks.common import timed
-    from jaxclust._estimators.factor_sampler import FactorSampler
+    from jaxclust._factor.sampler import FactorSampler
     from jaxclust._sampling.sampler import partition_moves
     from jaxclust.models.contracts import pytree
     from jaxclust.samplers.blocked_gibbs import blocked_gibbs

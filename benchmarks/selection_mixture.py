@@ -18,9 +18,9 @@ import jaxclust
 from benchmarks.common import parser, read_data, read_labels, show, timed
 from benchmarks.simulations import Simulation, kim_simulation, sparse_simulation
 from jaxclust import SelectionMixture
-from jaxclust._estimators.selection_samplers import DiagonalSampler, FullSampler
 from jaxclust._posterior.point_estimates import point_estimate
 from jaxclust._sampling.sampler import partition_moves
+from jaxclust._selection.samplers import DiagonalSampler, FullSampler
 from jaxclust.models.contracts import Model, pytree
 
 PUBLISHED_GOLUB = {

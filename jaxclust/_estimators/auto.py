@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Float, Int
 from sklearn.base import ClusterMixin
 
-from jaxclust._estimators.auto_explanation import explain
+from jaxclust._auto.explanation import explain
+from jaxclust._auto.logarithms import fit_logarithms, take_logarithms
+from jaxclust._auto.screening import score_columns, screen, suits_selection
 from jaxclust._estimators.base import Estimator
-from jaxclust._estimators.logarithms import fit_logarithms, take_logarithms
-from jaxclust._estimators.screening import score_columns, screen, suits_selection
 from jaxclust._estimators.selection import SelectionMixture
 from jaxclust._estimators.student import StudentMixture
 from jaxclust._inputs.memory import require_memory

@@ -14,16 +14,16 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 from tqdm.auto import tqdm
 
+from jaxclust._contaminated import fitting, rows, starts, structures
+from jaxclust._contaminated.means import mean_model
+from jaxclust._contaminated.problem import Frame
 from jaxclust._estimators.base import Table
 from jaxclust._estimators.contaminated_sampling import SampledContamination
-from jaxclust._estimators.sampled import _is_watched
+from jaxclust._estimators.sampled import is_watched
 from jaxclust._inputs import arguments
 from jaxclust._inputs.conversion import as_table
 from jaxclust._inputs.messages import warn
 from jaxclust._inputs.table import Values
-from jaxclust._mixture import fitting, rows, starts, structures
-from jaxclust._mixture.means import mean_model
-from jaxclust._mixture.problem import Frame
 from jaxclust._sampling.devices import agreed
 from jaxclust.models.contaminated import Mixture
 
@@ -262,7 +262,7 @@ class ContaminatedMixture(ClusterMixin, SampledContamination):
         generator = np.random.default_rng(seed if self.method == "em" else 0)
         chosen = fitting.choose_rows(table.values, weights, self.max_search_rows, generator)
         settings = self._settings(table, chosen)
-        watched = _is_watched() if self.progress is None else self.progress
+        watched = is_watched() if self.progress is None else self.progress
         with tqdm(desc="EM", unit=" models", disable=not watched) as bar:
             outcome = fitting.fit_mixture(chosen, settings, generator, lambda fit: bar.update())
         if self.method == "mcmc":

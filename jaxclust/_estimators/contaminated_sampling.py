@@ -6,10 +6,10 @@ import itertools
 import numpy as np
 from jaxtyping import Int
 
+from jaxclust._contaminated import bayes, rows, starts
+from jaxclust._contaminated.fitting import Outcome
 from jaxclust._estimators.sampled import Plan, SampledEstimator
 from jaxclust._inputs.table import Values
-from jaxclust._mixture import bayes, rows, starts
-from jaxclust._mixture.fitting import Outcome
 from jaxclust._posterior.idata import to_idata
 from jaxclust._posterior.point_estimates import credible_estimate
 from jaxclust._sampling.progress import Draws

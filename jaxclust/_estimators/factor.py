@@ -8,16 +8,16 @@ import numpy as np
 from jaxtyping import Float
 from sklearn.base import ClusterMixin
 
-from jaxclust._estimators.factor_predictive import (
+from jaxclust._estimators.sampled import Plan, Run, SampledEstimator
+from jaxclust._factor.predictive import (
     Factors,
     cluster_moments,
     joining_chances,
     predict_membership,
     predictive_draws,
 )
-from jaxclust._estimators.factor_sampler import FactorSampler
-from jaxclust._estimators.projections import fit_projection, project
-from jaxclust._estimators.sampled import Plan, Run, SampledEstimator
+from jaxclust._factor.projections import fit_projection, project
+from jaxclust._factor.sampler import FactorSampler
 from jaxclust._inputs.arguments import check_choice, check_integer, check_number, check_positive
 from jaxclust._inputs.table import Table, Values, standardise
 from jaxclust._sampling.driver import pilot

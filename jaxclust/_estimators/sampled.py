@@ -176,7 +176,7 @@ class SampledEstimator(Estimator):
             checkpoint = Checkpoint(self.checkpoint, sampler, self._resume_settings())
         adapt = self.temperatures is None
         driver = Driver(sampler, starts, schedule, seed, ladder, adapt, checkpoint)
-        draws, verdict = driver.run(_is_watched() if self.progress is None else self.progress)
+        draws, verdict = driver.run(is_watched() if self.progress is None else self.progress)
         unaligned = np.empty((*draws.labels.shape[:2], driver.n_slots), np.int16)
         return Run(draws, unaligned, driver.further_positions), verdict
 
@@ -228,6 +228,6 @@ def _check_temperatures(temperatures: Any, n_temperatures: int | None) -> None:
         )
 
 
-def _is_watched() -> bool:
+def is_watched() -> bool:
     """Whether someone is likely to see a progress bar: in a terminal or a notebook."""
     return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())

@@ -10,25 +10,25 @@ from scipy import special
 from sklearn.base import ClusterMixin
 
 from jaxclust._estimators.sampled import SampledEstimator
-from jaxclust._estimators.selection_arguments import (
-    check_hyperparameters,
-    inclusion_prior,
-    per_column,
-)
-from jaxclust._estimators.selection_models import (
-    DiagonalModel,
-    FullModel,
-    most_probable,
-    visited_partitions,
-)
-from jaxclust._estimators.selection_prediction import diagonal_log_densities, full_log_densities
-from jaxclust._estimators.sparse_search import Mode, SparseSearch, rival_starts
 from jaxclust._inputs.arguments import check_bool, check_choice, check_positive
 from jaxclust._inputs.memory import require_memory
 from jaxclust._inputs.messages import warn
 from jaxclust._inputs.table import Table, Values, standardise
 from jaxclust._posterior.partitions import canonical
 from jaxclust._sampling.progress import Draws
+from jaxclust._selection.arguments import (
+    check_hyperparameters,
+    inclusion_prior,
+    per_column,
+)
+from jaxclust._selection.models import (
+    DiagonalModel,
+    FullModel,
+    most_probable,
+    visited_partitions,
+)
+from jaxclust._selection.prediction import diagonal_log_densities, full_log_densities
+from jaxclust._selection.search import Mode, SparseSearch, rival_starts
 from jaxclust.models.contracts import Model, Position
 from jaxclust.models.diagonal_selection import Columns
 from jaxclust.models.full_selection import Hyperparameters

@@ -12,15 +12,15 @@ from sklearn.utils import Bunch
 from sklearn.utils.validation import check_is_fitted
 
 from jaxclust._estimators.sampled import Plan, Run, SampledEstimator
-from jaxclust._estimators.sparse_search import SparseSearch, rival_starts
-from jaxclust._estimators.sparse_shift_results import ClusterAverages, marker_table
-from jaxclust._estimators.sparse_shift_sampler import SparseShiftSampler
 from jaxclust._inputs.arguments import check_bool, check_choice, check_integer, check_number
 from jaxclust._inputs.memory import require_memory
 from jaxclust._inputs.messages import warn
 from jaxclust._inputs.table import Standardised, Table, Values, standardise
 from jaxclust._posterior.point_estimates import point_estimate
 from jaxclust._posterior.relabel import relabel
+from jaxclust._selection.search import SparseSearch, rival_starts
+from jaxclust._sparse_shift.results import ClusterAverages, marker_table
+from jaxclust._sparse_shift.sampler import SparseShiftSampler
 from jaxclust.models.diagonal_selection import Columns
 from jaxclust.models.partition_priors import DirichletProcess
 from jaxclust.models.sparse_shift import CONCENTRATION_PRIOR, SparseShiftModel

@@ -8,19 +8,19 @@ import numpy as np
 from jaxtyping import Float
 from sklearn.base import ClusterMixin
 
-from jaxclust._estimators.factor_predictive import Factors
-from jaxclust._estimators.reduction import fit_reduction, reduce
+from jaxclust._auto.screening import score_columns
 from jaxclust._estimators.sampled import Plan, SampledEstimator
-from jaxclust._estimators.screening import score_columns
-from jaxclust._estimators.student_sampler import (
+from jaxclust._factor.predictive import Factors
+from jaxclust._inputs.arguments import check_bool, check_integer
+from jaxclust._inputs.table import Table, Values
+from jaxclust._sampling.starts import dispersed_labels
+from jaxclust._student.reduction import fit_reduction, reduce
+from jaxclust._student.sampler import (
     StudentSampler,
     components_of,
     predict_from,
     start_from,
 )
-from jaxclust._inputs.arguments import check_bool, check_integer
-from jaxclust._inputs.table import Table, Values
-from jaxclust._sampling.starts import dispersed_labels
 from jaxclust.models.contracts import Model
 from jaxclust.models.partition_priors import FiniteDirichlet, MixtureOfFiniteMixtures
 from jaxclust.models.student import StudentClusters

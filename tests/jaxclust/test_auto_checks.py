@@ -12,9 +12,9 @@ from benchmarks.auto_simulations import (
     equidistant,
 )
 from benchmarks.simulations import sparse_simulation
-from jaxclust._estimators.logarithms import fit_logarithms, take_logarithms
-from jaxclust._estimators.reduction import fit_reduction, reduce
-from jaxclust._estimators.screening import screen, suits_selection
+from jaxclust._auto.logarithms import fit_logarithms, take_logarithms
+from jaxclust._auto.screening import screen, suits_selection
+from jaxclust._student.reduction import fit_reduction, reduce
 
 
 @pytest.fixture

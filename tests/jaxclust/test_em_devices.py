@@ -24,7 +24,7 @@ def results():
 def work(path, address=None, process=None):
     import jax
 
-    from jaxclust._mixture import layout
+    from jaxclust._contaminated import layout
 
     if address:
         jax.distributed.initialize(address, 2, int(process), coordinator_bind_address=address)

@@ -4,7 +4,7 @@ from scipy import special, stats
 from sklearn.metrics import adjusted_rand_score
 
 import jaxclust as jc
-from jaxclust._estimators.factor_predictive import predict_membership
+from jaxclust._factor.predictive import predict_membership
 from jaxclust.models.contracts import Model
 from jaxclust.models.factor import FactorClusters
 from jaxclust.models.gaussian import NormalInverseWishart

@@ -4,7 +4,7 @@ from scipy import stats
 from scipy.spatial.distance import pdist
 from sklearn.decomposition import PCA
 
-from jaxclust._estimators.projections import fit_projection, project
+from jaxclust._factor.projections import fit_projection, project
 
 KINDS = ["pca", "ca", "kurtosis"]
 

@@ -9,8 +9,8 @@ from sklearn.metrics import adjusted_rand_score
 
 from benchmarks.simulations import kim_simulation, sparse_simulation
 from jaxclust import SelectionMixture
-from jaxclust._estimators.selection_prediction import diagonal_log_densities, full_log_densities
-from jaxclust._estimators.sparse_search import SparseSearch, cluster_sums, rival_starts
+from jaxclust._selection.prediction import diagonal_log_densities, full_log_densities
+from jaxclust._selection.search import SparseSearch, cluster_sums, rival_starts
 from jaxclust.models.diagonal_selection import Columns, cluster_terms, log_bayes_factors
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")

@@ -6,8 +6,8 @@ import pytest
 from sklearn.metrics import adjusted_rand_score
 
 import jaxclust as jc
-from jaxclust._estimators.sparse_shift_sampler import SparseShiftSampler
 from jaxclust._inputs.table import standardise
+from jaxclust._sparse_shift.sampler import SparseShiftSampler
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 

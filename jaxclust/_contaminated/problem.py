@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Float
 from joblib import cpu_count
 
-from jaxclust._mixture import layout, starts
-from jaxclust._mixture.layout import Values
-from jaxclust._mixture.means import MeanModel
-from jaxclust._mixture.structures import FixedParts, fewest_members, n_covariance_parameters
+from jaxclust._contaminated import layout, starts
+from jaxclust._contaminated.layout import Values
+from jaxclust._contaminated.means import MeanModel
+from jaxclust._contaminated.structures import FixedParts, fewest_members, n_covariance_parameters
 from jaxclust._sampling.devices import stack, unstack
 from jaxclust.models.contaminated import Mixture, classify
 from jaxclust.samplers.em import Summit, climb, climb_together

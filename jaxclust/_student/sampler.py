@@ -6,7 +6,7 @@ from blackjax.base import SamplingAlgorithm
 from jaxtyping import Float, Int
 from scipy import special, stats
 
-from jaxclust._estimators.factor_predictive import Factors
+from jaxclust._factor.predictive import Factors
 from jaxclust._sampling.sampler import ModelSampler, Observation, partition_moves
 from jaxclust.models.contracts import Position, Scalar, pytree
 from jaxclust.models.student import POOLING, TAILS

@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import special, stats
 
-from jaxclust._estimators.factor_sampler import TRANSFORMATION_ENTRIES
 from jaxclust._estimators.sampled import Run
+from jaxclust._factor.sampler import TRANSFORMATION_ENTRIES
 from jaxclust._posterior.partitions import spread
 from jaxclust.models.transformations import transform
 

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int, Shaped
 
-from jaxclust._estimators.sparse_shift_sampler import is_marked
 from jaxclust._inputs.table import Table
+from jaxclust._sparse_shift.sampler import is_marked
 from jaxclust.models.contracts import Position
 
 Arrays = dict[str, np.ndarray]

@@ -9,15 +9,15 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import stats
 
-from jaxclust._estimators.reduction import (
+from jaxclust._inputs.table import Table, Values, standardise
+from jaxclust._selection.search import Labels, SparseSearch, cluster_sums
+from jaxclust._student.reduction import (
     Vector,
     fences,
     has_few_columns,
     n_strong_factors,
     n_usual_factors,
 )
-from jaxclust._estimators.sparse_search import Labels, SparseSearch, cluster_sums
-from jaxclust._inputs.table import Table, Values, standardise
 from jaxclust.models.diagonal_selection import Cells, Columns
 
 Mask = Bool[np.ndarray, " columns"]

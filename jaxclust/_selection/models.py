@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxclust._estimators.sampled import Plan
-from jaxclust._estimators.selection_samplers import DiagonalSampler, FullSampler
-from jaxclust._estimators.sparse_search import Mode, cluster_sums
 from jaxclust._inputs.memory import require_memory
 from jaxclust._posterior.partitions import distinct, thin
 from jaxclust._sampling.progress import Draws
+from jaxclust._selection.samplers import DiagonalSampler, FullSampler
+from jaxclust._selection.search import Mode, cluster_sums
 from jaxclust.models.contracts import Model, PartitionPrior, Position
 from jaxclust.models.diagonal_selection import Columns, DiagonalSelection
 from jaxclust.models.full_selection import GramSelection, Hyperparameters, ScatterSelection

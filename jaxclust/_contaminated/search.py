@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from jaxtyping import Float
 
-from jaxclust._mixture import starts
-from jaxclust._mixture.problem import Fit, Problem
+from jaxclust._contaminated import starts
+from jaxclust._contaminated.problem import Fit, Problem
 from jaxclust.models.contaminated import Mixture
 
 # Iterations that every start gets, and then the best third.

@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxclust._mixture.layout import Layout, Values, lay_out
-from jaxclust._mixture.problem import Frame
+from jaxclust._contaminated.layout import Layout, Values, lay_out
+from jaxclust._contaminated.problem import Frame
 from jaxclust.models import contaminated
 from jaxclust.models.contaminated import Mixture
 

@@ -10,9 +10,9 @@ import numpy as np
 from blackjax.base import SamplingAlgorithm
 from jaxtyping import Bool, Float, Int
 
-from jaxclust._mixture import layout
-from jaxclust._mixture.layout import Values
-from jaxclust._mixture.problem import Frame
+from jaxclust._contaminated import layout
+from jaxclust._contaminated.layout import Values
+from jaxclust._contaminated.problem import Frame
 from jaxclust._sampling.sampler import ModelSampler, Observation, partition_moves
 from jaxclust.models.contaminated import Mixture
 from jaxclust.models.contaminated_clusters import ContaminatedClusters

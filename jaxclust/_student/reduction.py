@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxclust._estimators.factor_predictive import Factors
-from jaxclust._estimators.projections import fit_projection, project
+from jaxclust._factor.predictive import Factors
+from jaxclust._factor.projections import fit_projection, project
 from jaxclust._inputs.table import Values, standardise
 
 Reduction = dict[str, Any]

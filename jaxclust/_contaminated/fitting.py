@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from jaxclust._contaminated import starts
+from jaxclust._contaminated.layout import Values
+from jaxclust._contaminated.means import MeanModel
+from jaxclust._contaminated.problem import COLLAPSED, GRADES, SOUND, Fit, Frame, Problem, Weights
+from jaxclust._contaminated.search import Search
+from jaxclust._contaminated.structures import ESTIMATED, FixedParts
 from jaxclust._inputs.memory import require_memory
 from jaxclust._inputs.messages import counted
-from jaxclust._mixture import starts
-from jaxclust._mixture.layout import Values
-from jaxclust._mixture.means import MeanModel
-from jaxclust._mixture.problem import COLLAPSED, GRADES, SOUND, Fit, Frame, Problem, Weights
-from jaxclust._mixture.search import Search
-from jaxclust._mixture.structures import ESTIMATED, FixedParts
 
 # In a smaller or wider table most rows mark an edge of the uniform term's box, which then fits
 # any data better than their own Gaussian does.

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.optimize import linear_sum_assignment
 
-from jaxclust._mixture.structures import check_array
+from jaxclust._contaminated.structures import check_array
 from jaxclust.models.contaminated import Mixture
 from jaxclust.samplers.m_step import MeanDesign
 

@@ -11,8 +11,8 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.mixture import GaussianMixture
 
-from jaxclust._estimators.reduction import fences, has_few_columns, with_ties_broken
 from jaxclust._inputs.table import Values, standardise
+from jaxclust._student.reduction import fences, has_few_columns, with_ties_broken
 
 Logarithms = dict[str, np.ndarray]
 

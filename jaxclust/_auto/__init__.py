@@ -1,0 +1,1 @@
+"""The checks by which AutoClustering chooses a model, and its explanation."""

@@ -1,0 +1,1 @@
+"""FactorMixture's projections, moves and predictions."""

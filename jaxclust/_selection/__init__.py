@@ -1,0 +1,1 @@
+"""SelectionMixture's arguments, starts, moves and predictions."""

@@ -1,0 +1,1 @@
+"""SparseShiftMixture's moves and its cluster-by-column results."""

@@ -1,0 +1,1 @@
+"""StudentMixture's reduction, moves and predictions."""
