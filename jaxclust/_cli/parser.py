@@ -15,6 +15,7 @@ MODELS = {
     "spike-slab": "SpikeSlabClustering",
     "contaminated": "ContaminatedMixture",
     "sparse-shift": "SparseShiftMixture",
+    "student": "StudentMixture",
 }
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
