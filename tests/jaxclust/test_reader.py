@@ -77,7 +77,7 @@ SAME_TABLE = {
     "trailing delimiters": CLEAN.replace("\n", ",\n"),
     "trailing delimiters below the header": CLEAN.replace("\n", ",\n").replace("c,", "c"),
     "empty first column": "".join(f",{line}\n" for line in CLEAN.splitlines()),
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "bzip2": bz2.compress(CLEAN.encode()),
     "xz": lzma.compress(CLEAN.encode()),
     "zip": zipped(table=CLEAN),
@@ -138,10 +138,10 @@ def test_a_code_page_of_another_script_is_detected_or_given(read):
         ("id,a,b\nx,1,5,2,5\ny,3,5,4,5\n", "header on line 1 has 3 fields"),
         ("id\ta\tb\nx\t1,234\t12\ny\t7\t2,500\n", "'1,234' may be a decimal"),
         ("id;a;b\nx;1.234;120\ny;7;2.500\n", "'1.234' may be a decimal"),
-        (gzip.compress(CLEAN.encode())[:-9], "cut short"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "cut short"),
         (zipped(a=CLEAN, b=CLEAN), "several files"),
         (b"\xd0\xcf\x11\xe0" + bytes(range(99)), "xls"),
-        (gzip.compress(b"X\n\0\0\0\3"), "R data"),
+        (gzip.compress(b"X\n\0\0\0\3", mtime=0), "R data"),
         (bytes(range(256)), "binary"),
         (b"PAR1\x15\x04 and no more", "Parquet file is cut short"),
         ("<!DOCTYPE html>\n<p>404</p>", "web page"),
@@ -259,7 +259,7 @@ def test_h5ad(tmp_path, store):
 def test_a_file_beyond_memory_is_refused(read, monkeypatch):
     monkeypatch.setattr(memory, "memory_limit", lambda: 1e5)
     with pytest.raises(MemoryError, match="Parquet"):
-        read(gzip.compress(b"1,2\n" * 10_000))
+        read(gzip.compress(b"1,2\n" * 10_000, mtime=0))
 
 
 EXPRESSION_FILES = {
