@@ -60,6 +60,7 @@ def r_hat_and_ess(trace: Float[np.ndarray, "chains draws"]) -> tuple[float, floa
     if _is_old_arviz():
         statistics: Any = import_arviz()
     else:
+        _load_numpyro()
         from arviz_stats.base import array_stats as statistics  # type: ignore[no-redef]
 
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -69,10 +70,17 @@ def r_hat_and_ess(trace: Float[np.ndarray, "chains draws"]) -> tuple[float, floa
 
 def import_arviz() -> ModuleType:
     """ArviZ, without the daily notice of 0.x that 1.x is coming."""
+    _load_numpyro()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
         import arviz
     return arviz
+
+
+def _load_numpyro() -> None:
+    """ArviZ 1.x leaves a lazy stand-in for an unloaded NumPyro. The user's next
+    ``import numpyro.distributions`` would then load that package twice, and break it."""
+    from numpyro import distributions  # noqa: F401
 
 
 def _without_rounding_noise(values: np.ndarray) -> np.ndarray:

@@ -58,9 +58,10 @@ def per_column(name: str, given: Any, table: Table) -> Float[np.ndarray, " kept"
 
 def inclusion_prior(given: Any, table: Table) -> InclusionPrior:
     if given is None:
-        from numpyro.distributions import Beta
+        from numpyro import distributions
 
-        return SampledInclusion(Beta(RATE_SHAPE, float(table.kept.sum()), validate_args=False))
+        rate = distributions.Beta(RATE_SHAPE, float(table.kept.sum()), validate_args=False)
+        return SampledInclusion(rate)
     if hasattr(given, "log_prob") or hasattr(given, "logpdf"):
         return SampledInclusion(given, *_support(given))
     if np.isscalar(given):
@@ -71,9 +72,9 @@ def inclusion_prior(given: Any, table: Table) -> InclusionPrior:
 
 
 def _support(distribution: Any) -> tuple[float, float]:
-    from numpyro.distributions import Distribution
+    from numpyro import distributions
 
-    if isinstance(distribution, Distribution) and not distribution.shape():
+    if isinstance(distribution, distributions.Distribution) and not distribution.shape():
         support = distribution.support
         low = float(getattr(support, "lower_bound", -np.inf))
         high = float(getattr(support, "upper_bound", np.inf))

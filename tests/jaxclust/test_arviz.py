@@ -1,5 +1,8 @@
 """The hand-off to whichever generation of ArviZ is installed."""
 
+import subprocess
+import sys
+
 import matplotlib
 import numpy as np
 import pytest
@@ -63,3 +66,16 @@ def test_labels_keep_their_type_and_names_through_a_datatree(idata):
     labels = again.partitions["labels"]
     assert labels.dims == ("chain", "draw", "row") and labels.dtype == np.int16
     assert list(labels["row"].values) == ["a", "b", "c"]
+
+
+def test_numpyro_still_works_after_a_diagnosis():
+    script = """
+import numpy as np
+from jaxclust._posterior.idata import r_hat_and_ess
+r_hat_and_ess(np.random.default_rng(0).normal(size=(2, 50)))
+import numpyro.distributions as dist
+import numpyro
+numpyro.handlers.seed(lambda: numpyro.factor("extra", 1.0), 0)()
+"""
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr

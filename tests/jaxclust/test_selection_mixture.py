@@ -1,9 +1,9 @@
 """SelectionMixture as a user meets it. Most tables are 15 x 300, to share compiled code."""
 
 import numpy as np
-import numpyro.distributions as dist
 import pandas as pd
 import pytest
+from numpyro import distributions as dist
 from scipy import special, stats
 from sklearn.metrics import adjusted_rand_score
 

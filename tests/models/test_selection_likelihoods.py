@@ -5,8 +5,8 @@ import itertools
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 import pytest
+from numpyro import distributions as dist
 from scipy import integrate, special, stats
 
 from jaxclust.models.diagonal_selection import VARIANCE_FLOOR, Columns, DiagonalSelection

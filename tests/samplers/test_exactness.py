@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpyro.distributions.transforms import ExpTransform
+from numpyro import distributions
 from scipy import integrate, special, stats
 
 from jaxclust.models.contracts import Model
@@ -171,7 +171,7 @@ def test_prior_only_run_gives_the_analytic_count():
     assert chi_squared_p_value(counts, exact) > LEVEL
 
 
-POSITIVE = {"concentration": ExpTransform()}
+POSITIVE = {"concentration": distributions.transforms.ExpTransform()}
 
 
 @pytest.mark.parametrize(

@@ -5,8 +5,8 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 import pytest
+from numpyro import distributions as dist
 from scipy import special, stats
 
 from jaxclust._selection.samplers import DiagonalSampler, FullSampler
