@@ -91,7 +91,8 @@ def pattern_log_prior(
 class SparseShiftModel:
     """The data and the priors. `weights` is 0 at a missing cell, else the inverse temperature.
 
-    `inclusion_prior` is the prior mean of rho.
+    `inclusion_prior` is the prior mean of rho. Where `censored`, a value is only an upper limit,
+    and the position has an entry "completed" with a guess in its place.
     """
 
     values: Float[Array | np.ndarray, "items columns"]
@@ -100,6 +101,7 @@ class SparseShiftModel:
     baseline_variance: float
     inclusion_prior: float
     n_slots: int = static()
+    censored: Bool[Array | np.ndarray, "items columns"] | None = None
     variance_shifts: bool = static(default=False)
     n_column_atoms: int = static(default=12)
     n_shift_atoms: int = static(default=6)
@@ -110,6 +112,12 @@ class SparseShiftModel:
 
     def tempered(self, inverse_temperature: Scalar | float) -> Self:
         return dataclasses.replace(self, weights=self.weights * inverse_temperature)
+
+    def completed(self, position: Position) -> Self:
+        """The model of the table that has the position's guesses in its censored cells."""
+        if self.censored is None:
+            return self
+        return dataclasses.replace(self, values=position["completed"], censored=None)
 
     def process(self, position: Position, name: str) -> Process:
         bases: dict[str, Normal | InverseGamma] = {
@@ -158,7 +166,7 @@ class SparseShiftModel:
         return -(self.weights * cells).sum(1) / 2
 
     def log_likelihood(self, position: Position) -> Scalar:
-        return self.item_log_likelihoods(position, position["labels"]).sum()
+        return self.completed(position).item_log_likelihoods(position, position["labels"]).sum()
 
     def pattern_priors(self) -> Float[Array, "counts counts"]:
         """Row K is the `pattern_log_prior` of K clusters, for every K that a move can reach."""

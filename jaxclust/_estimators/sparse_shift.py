@@ -1,5 +1,6 @@
 """`SparseShiftMixture`: clusters that each depart from a common baseline on a few columns."""
 
+import dataclasses
 import os
 from collections.abc import Sequence
 from typing import Any
@@ -19,6 +20,7 @@ from jaxclust._inputs.table import Standardised, Table, Values, standardise
 from jaxclust._posterior.point_estimates import point_estimate
 from jaxclust._posterior.relabel import relabel
 from jaxclust._selection.search import SparseSearch, rival_starts
+from jaxclust._sparse_shift.floors import find_floors
 from jaxclust._sparse_shift.results import ClusterAverages, marker_table
 from jaxclust._sparse_shift.sampler import SparseShiftSampler
 from jaxclust.models.diagonal_selection import Columns
@@ -49,6 +51,8 @@ class SparseShiftMixture(ClusterMixin, SampledEstimator):
         Exactly this many clusters; None infers the number.
     variance_shifts : bool
         Whether a column may also mark a cluster by its variance.
+    censor_floors : bool
+        Whether cells piled up at their column's least value count as "this or less".
     inclusion_prior : float or None
         The prior mean of a column's propensity to mark a cluster (rho); by default
         4 / columns, and at most 0.02. Smaller values give fewer markers and fewer clusters.
@@ -80,6 +84,8 @@ class SparseShiftMixture(ClusterMixin, SampledEstimator):
     shifts_ : clusters x input columns
         The posterior mean of the cluster's departure from the column's baseline.
     means_, standard_deviations_, variance_factors_ : clusters x input columns
+    floors_ : input columns
+        The value at which the column was taken to be cut off, or NaN.
 
     The results common to all estimators are listed in the manual.
     """
@@ -93,6 +99,7 @@ class SparseShiftMixture(ClusterMixin, SampledEstimator):
         n_clusters: int | None = None,
         *,
         variance_shifts: bool = False,
+        censor_floors: bool = True,
         inclusion_prior: float | None = None,
         init: str | Sequence[str] = "search",
         max_clusters: int | None = None,
@@ -107,6 +114,7 @@ class SparseShiftMixture(ClusterMixin, SampledEstimator):
     ) -> None:
         self.n_clusters = n_clusters
         self.variance_shifts = variance_shifts
+        self.censor_floors = censor_floors
         self.inclusion_prior = inclusion_prior
         self.init = init
         self.max_clusters = max_clusters
@@ -142,6 +150,7 @@ class SparseShiftMixture(ClusterMixin, SampledEstimator):
     def _check_arguments(self) -> None:
         super()._check_arguments()
         check_bool("variance_shifts", self.variance_shifts)
+        check_bool("censor_floors", self.censor_floors)
         check_number("inclusion_prior", self.inclusion_prior, 0, 1, inclusive=False, optional=True)
         for start in self._start_names():
             check_choice("init", start, _STARTS)
@@ -165,6 +174,10 @@ class SparseShiftMixture(ClusterMixin, SampledEstimator):
         most_found = max(int(labels.max()) + 1 for labels in partitions)
         n_slots = self._first_slots(n_items, (most_found // _SLOT_STEP + 2) * _SLOT_STEP)
         model = self._model(columns, origin, unit, n_slots)
+        floors = find_floors(table.values) if self.censor_floors else np.full(n_columns, np.nan)
+        self.floors_ = table.expand(floors, np.nan)
+        if not np.isnan(floors).all():
+            model = dataclasses.replace(model, censored=table.values <= floors)
         sampler = SparseShiftSampler(model, pools_unmarked=self.n_clusters is None)
         starts = [sampler.start(labels) for labels in partitions]
 
@@ -254,11 +267,13 @@ class SparseShiftMixture(ClusterMixin, SampledEstimator):
         clusters = zip(
             self.means_[:, self._kept], self.standard_deviations_[:, self._kept], strict=True
         )
-        misfits = [
-            np.nansum(((values - mean) / deviation) ** 2 / 2 + np.log(deviation), axis=1)
-            for mean, deviation in clusters
-        ]
-        return special.softmax(np.log(np.bincount(self.labels_)) - np.transpose(misfits), axis=1)
+        floors = self.floors_[self._kept]
+        fits = []
+        for mean, deviation in clusters:
+            measured = -(((values - mean) / deviation) ** 2) / 2 - np.log(deviation)
+            below = special.log_ndtr((floors - mean) / deviation)
+            fits.append(np.nansum(np.where(values <= floors, below, measured), axis=1))
+        return special.softmax(np.log(np.bincount(self.labels_)) + np.transpose(fits), axis=1)
 
 
 def _plan(n_cells: int) -> Plan:
@@ -271,9 +286,9 @@ def _warn_of_singletons(labels: Int[np.ndarray, " items"]) -> None:
     alone = int(np.sum(np.bincount(labels) == 1))
     if alone > max(len(labels) / 4, 2):
         warn(
-            f"{alone} of the {len(labels)} rows are clusters of their own. Heavy tails, or values "
-            "tied at a floor, let a row be marked by its own extreme cells. Set max_clusters, or "
-            "lower inclusion_prior."
+            f"{alone} of the {len(labels)} rows are clusters of their own. Heavy tails or tied "
+            "values let a row be marked by its own extreme cells. Set max_clusters, or lower "
+            "inclusion_prior."
         )
 
 

@@ -99,6 +99,8 @@ class SparseShiftSampler:
             "slab_variance": np.float64(1),
             "concentration": np.float64(1),
         }
+        if model.censored is not None:
+            position["completed"] = values
         if model.variance_shifts:
             position["factor"] = np.ones(shift.shape)
             position["factor_table"] = np.full(shift.shape, OFF, np.int32)

@@ -6,6 +6,7 @@ from jaxclust.models.partition_priors import BoundedCount
 from jaxclust.models.sparse_shift import SparseShiftModel
 from jaxclust.samplers.compose import compose
 from jaxclust.samplers.sparse_shift.algorithm7 import reassign, singleton_moves
+from jaxclust.samplers.sparse_shift.censoring import with_censoring
 from jaxclust.samplers.sparse_shift.columns import column_moves
 from jaxclust.samplers.sparse_shift.hyperparameters import hyperparameter_moves
 from jaxclust.samplers.sparse_shift.split_merge import cluster_moves
@@ -13,6 +14,10 @@ from jaxclust.samplers.sparse_shift.split_merge import cluster_moves
 
 def sweep(model: SparseShiftModel) -> SamplingAlgorithm:
     """Move every part of the position."""
+    return with_censoring(model, _given_every_cell)
+
+
+def _given_every_cell(model: SparseShiftModel) -> SamplingAlgorithm:
     moves = {
         "columns": column_moves(model),
         "hyperparameters": hyperparameter_moves(model),

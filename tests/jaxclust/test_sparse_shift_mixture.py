@@ -7,6 +7,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import jaxclust as jc
 from jaxclust._inputs.table import standardise
+from jaxclust._sparse_shift.floors import find_floors
 from jaxclust._sparse_shift.sampler import SparseShiftSampler
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
@@ -142,6 +143,23 @@ def test_added_slots_are_empty():
 def test_a_bad_argument_is_named(argument):
     with pytest.raises(ValueError, match=next(iter(argument))):
         fitted(noise(), **argument)
+
+
+def test_a_floor_is_a_least_value_far_commoner_than_any_other():
+    columns = [[0, 0, 0, 1, 2, 3], [0, 0, 1, 2, 3, 4], [0, 0, 0, 1, 1, 1], [2, 2, 2, np.nan, 5, 7]]
+    np.testing.assert_array_equal(find_floors(np.transpose(columns)), [0, np.nan, np.nan, 2])
+
+
+@pytest.mark.slow
+def test_values_cut_off_at_a_floor_breed_no_clusters():
+    values = noise() + SHIFTS[LABELS]
+    values[:, 10:] = np.maximum(values[:, 10:], 0.4)
+    fit = fitted(values, init=["search", "singletons"], n_warmup=300)
+    np.testing.assert_array_equal(fit.labels_, LABELS)
+    np.testing.assert_array_equal(fit.floors_, np.repeat([np.nan, 0.4], [10, 30]))
+    np.testing.assert_allclose(np.median(fit.standard_deviations_[:, 10:]), 0.5, atol=0.1)
+    np.testing.assert_array_equal(fit.predict(values), LABELS)
+    assert fitted(values, censor_floors=False, init="singletons").n_clusters_ > 3
 
 
 @pytest.mark.slow

@@ -18,6 +18,7 @@ from jaxclust.models.sparse_shift import SparseShiftModel
 from jaxclust.models.sparse_shift_simulator import draw_position, draw_values
 from jaxclust.samplers.compose import compose
 from jaxclust.samplers.sparse_shift import algorithm7
+from jaxclust.samplers.sparse_shift.censoring import with_censoring
 from jaxclust.samplers.sparse_shift.split_merge import cluster_moves
 from jaxclust.samplers.sparse_shift.sweep import sweep
 from tests.geweke import drifting, geweke_scores
@@ -85,6 +86,42 @@ def scores(model, kernel, names=None, **options):
 @pytest.mark.parametrize("variance_shifts", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_sweep_keeps_the_joint_distribution(variance_shifts):
     assert not drifting(scores(tiny_model(variance_shifts), sweep, n_chains=4000))
+
+
+@pytest.mark.slow
+def test_a_sweep_keeps_the_joint_distribution_of_a_censored_table():
+    model, floor = tiny_model(), 0.3
+
+    def step(key, position, values):
+        cut_off = np.asarray(model.weights > 0) & (values <= floor)
+        shown = jnp.where(cut_off, floor, values)
+        kernel = sweep(dataclasses.replace(model, values=shown, censored=cut_off))
+        moved = kernel.step(key, kernel.init(position | {"completed": shown}, None))[0].position
+        return {name: moved[name] for name in position}
+
+    def chosen(position, values):
+        # The kernel never sees the hidden values, so it cannot be judged against them.
+        return statistics(model, position, jnp.maximum(values, floor))
+
+    prior = partial(draw_position, model=model)
+    assert not drifting(geweke_scores(prior, draw_values, step, chosen, n_chains=4000))
+
+
+@pytest.mark.parametrize("limit", [-60.0, -8.0, 0.0, 12.0])
+@pytest.mark.parametrize("inverse_temperature", [1.0, 0.25])
+def test_censored_cells_follow_a_truncated_normal(limit, inverse_temperature):
+    values = np.full((500, 4), limit)
+    censored = np.arange(4) > np.zeros((500, 1))
+    model = dataclasses.replace(
+        tiny_model(), values=values, weights=np.ones_like(values), censored=censored
+    )
+    kernel = with_censoring(model.tempered(inverse_temperature), lambda _: compose())
+    start = kernel.init(standard_start(model, np.zeros(500, int)), None)
+    completed = np.asarray(kernel.step(jax.random.key(0), start)[0].position["completed"])
+    scale = inverse_temperature**-0.5
+    law = stats.truncnorm(-np.inf, limit / scale, scale=scale)
+    assert stats.kstest(completed[censored], law.cdf).pvalue > 0.001
+    assert (completed[~censored] == limit).all()
 
 
 @pytest.mark.slow
