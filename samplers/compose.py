@@ -14,7 +14,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxclust.models.contracts import Position, Scalar
 from jaxclust.samplers.base import from_update
 
-__all__ = ["block", "compose", "nuts_block", "repeat", "slice_block"]
+__all__ = ["block", "compose", "either", "nuts_block", "repeat", "slice_block"]
 
 LogDensity = Callable[[Position], Scalar]
 
@@ -64,6 +64,22 @@ def compose(**kernels: SamplingAlgorithm) -> SamplingAlgorithm:
 
 def _bare(state: Any) -> Any:
     return state._replace(position=None)
+
+
+def either(
+    usual: SamplingAlgorithm, rare: SamplingAlgorithm, probability: float
+) -> SamplingAlgorithm:
+    """Take a step of `rare` with this probability, else of `usual`.
+
+    The two must have states and infos of the same form.
+    """
+
+    def step(rng_key: PRNGKeyArray, state: Any) -> tuple[Any, Any]:
+        choice_key, step_key = jax.random.split(rng_key)
+        is_rare = jax.random.uniform(choice_key) < probability
+        return jax.lax.cond(is_rare, rare.step, usual.step, step_key, state)
+
+    return SamplingAlgorithm(usual.init, step)  # type: ignore[arg-type]
 
 
 def repeat(kernel: SamplingAlgorithm, n_steps: int) -> SamplingAlgorithm:

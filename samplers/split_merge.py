@@ -102,6 +102,7 @@ def merge_and_split(model: Model, n_scans: int = 1) -> SamplingAlgorithm:
         uniforms = jax.random.uniform(anchor_key, (6,))
         items, slots = jnp.arange(labels.size), jnp.arange(model.n_slots)
         sizes = slot_sizes(labels, model.n_slots)
+        possible = jnp.sum(sizes > 0) > 1
 
         kept = pick_by_count(uniforms[0], sizes > 0)
         freed = pick_by_count(uniforms[1], (sizes > 0) & (slots != kept))
@@ -119,7 +120,7 @@ def merge_and_split(model: Model, n_scans: int = 1) -> SamplingAlgorithm:
 
         def allocate(task: tuple[Array, Array, Array]) -> _Split:
             key, anchors, replay = task
-            return _allocate(key, model, position, merged, anchors, replay, n_scans)
+            return _allocate(key, model, position, merged, anchors, replay, n_scans, possible)
 
         anchors = jnp.stack([joined, jnp.stack([first, second])])
         splits = jax.lax.map(allocate, (jnp.stack(split_keys), anchors, jnp.array([True, False])))
@@ -128,9 +129,7 @@ def merge_and_split(model: Model, n_scans: int = 1) -> SamplingAlgorithm:
         anchor_odds = sizes[kept] / new_sizes[merged[first]] * sizes[freed] / new_sizes[freed]
         # The replayed split is the present partition, so both densities are already at hand.
         before, after = splits.log_density - splits.log_probability
-        log_ratio = jnp.where(
-            jnp.sum(sizes > 0) > 1, after - before + jnp.log(anchor_odds), -jnp.inf
-        )
+        log_ratio = jnp.where(possible, after - before + jnp.log(anchor_odds), -jnp.inf)
         labels, (accept, _, _) = static_binomial_sampling(accept_key, log_ratio, labels, proposed)
         info = SplitMergeInfo(accept.astype(float), jnp.array(False))
         return position | {"labels": labels}, info
@@ -155,7 +154,7 @@ def _allocate(
     anchors: Int[Array, " 2"],
     replay: Bool[Array, ""],
     n_scans: int,
-    wanted: Bool[Array, ""] | bool = True,
+    wanted: Bool[Array, ""],
 ) -> _Split:
     """Split the cluster of `merged` that holds both anchors, or skip the scans unless `wanted`.
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from blackjax.base import SamplingAlgorithm
 
-from jaxclust._sampling.sampler import ModelSampler, Observation, partition_moves
+from jaxclust._sampling.sampler import FEW_ROWS, ModelSampler, Observation, partition_moves
 from jaxclust.models.contracts import Model, Position, Scalar, pytree, static
 from jaxclust.samplers.blocked_gibbs import blocked_gibbs
 from jaxclust.samplers.compose import compose, repeat
@@ -28,9 +28,9 @@ class FactorSampler(ModelSampler):
     def kernel(self, inverse_temperature: Scalar) -> SamplingAlgorithm:
         model = self.model.tempered(inverse_temperature)
         likelihood: Any = model.likelihood
-        n_factors = likelihood.values.shape[1]
+        n_rows, n_factors = likelihood.values.shape
         sweep = gibbs(model) if self.collapsed else blocked_gibbs(model)
-        moves = partition_moves(model, repeat(sweep, self.n_sweeps))
+        moves = partition_moves(model, repeat(sweep, self.n_sweeps), regroup=n_rows > FEW_ROWS)
         if self.selection == "anchor":
             moves["selection"] = move_anchor(_given_labels(model), 4)
         elif self.selection == "free":

@@ -8,10 +8,14 @@ from jaxtyping import Array
 
 from jaxclust.models.contracts import Model, Position, Scalar, pytree
 from jaxclust.models.partition_priors import BoundedCount, DirichletProcess
-from jaxclust.samplers.compose import compose
+from jaxclust.samplers.compose import compose, either
 from jaxclust.samplers.concentration import escobar_west
 from jaxclust.samplers.gibbs import gibbs
 from jaxclust.samplers.split_merge import merge_and_split, split_merge
+
+_REGROUPING_SHARE = 0.25
+#: Up to this many rows, single moves find the rival groupings too, and compile less.
+FEW_ROWS = 100
 
 
 class Observation(NamedTuple):
@@ -81,17 +85,21 @@ class ModelSampler:
 
 
 def partition_moves(
-    model: Model, sweep: SamplingAlgorithm | None = None
+    model: Model, sweep: SamplingAlgorithm | None = None, regroup: bool = False
 ) -> dict[str, SamplingAlgorithm]:
-    """The kernels that suit the model's prior, for `compose`; `sweep` replaces plain Gibbs."""
+    """The kernels that suit the model's prior, for `compose`; `sweep` replaces plain Gibbs.
+
+    With `regroup`, some moves of whole clusters keep even a free count. Overlapping clusters can
+    be grouped in rival ways, with nothing likely between them that has one cluster more or less.
+    """
     prior, count_is_fixed = model.prior, False
     if isinstance(prior, BoundedCount):
         count_is_fixed = prior.fewest == prior.most
         prior = prior.prior
-    moves = {
-        "split_merge": merge_and_split(model) if count_is_fixed else split_merge(model),
-        "gibbs": gibbs(model) if sweep is None else sweep,
-    }
+    whole = merge_and_split(model) if count_is_fixed else split_merge(model)
+    if regroup and not count_is_fixed:
+        whole = either(whole, merge_and_split(model), _REGROUPING_SHARE)
+    moves = {"split_merge": whole, "gibbs": gibbs(model) if sweep is None else sweep}
     if isinstance(prior, DirichletProcess) and prior.concentration is None:
         moves["concentration"] = escobar_west(prior, model.n_slots)
     return moves

@@ -1,5 +1,7 @@
 """The moves and the starts of `StudentMixture`, and its predictions."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from blackjax.base import SamplingAlgorithm
@@ -7,7 +9,7 @@ from jaxtyping import Float, Int
 from scipy import special, stats
 
 from jaxclust._factor.predictive import Factors
-from jaxclust._sampling.sampler import ModelSampler, Observation, partition_moves
+from jaxclust._sampling.sampler import FEW_ROWS, ModelSampler, Observation, partition_moves
 from jaxclust.models.contracts import Position, Scalar, pytree
 from jaxclust.models.student import POOLING, TAILS
 from jaxclust.samplers.compose import compose, repeat
@@ -23,7 +25,9 @@ Components = dict[str, np.ndarray]
 class StudentSampler(ModelSampler):
     def kernel(self, inverse_temperature: Scalar) -> SamplingAlgorithm:
         model = self.model.tempered(inverse_temperature)
-        return repeat(compose(**partition_moves(model), shapes=move_shapes(model)), _ROUNDS_A_DRAW)
+        likelihood: Any = model.likelihood
+        moves = partition_moves(model, regroup=len(likelihood.values) > FEW_ROWS)
+        return repeat(compose(**moves, shapes=move_shapes(model)), _ROUNDS_A_DRAW)
 
     def observe(self, position: Position) -> Observation:
         traces = {

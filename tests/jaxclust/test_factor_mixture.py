@@ -4,6 +4,7 @@ from scipy import special, stats
 from sklearn.metrics import adjusted_rand_score
 
 import jaxclust as jc
+from benchmarks import workloads
 from jaxclust._factor.predictive import predict_membership
 from jaxclust.models.contracts import Model
 from jaxclust.models.factor import FactorClusters
@@ -153,3 +154,11 @@ def test_the_chain_finds_the_logarithm_and_its_shift():
 def test_a_bad_argument_is_named(settings, message):
     with pytest.raises(ValueError, match=message):
         jc.FactorMixture(**settings).fit(np.random.default_rng(0).normal(size=(20, 300)))
+
+
+@pytest.mark.slow
+def test_chains_agree_on_how_to_group_overlapping_clusters():
+    # This prior supports three of the four clusters, and any two could be the merged pair.
+    prior = {"partition_prior": "finite-dirichlet", "max_clusters": 4}
+    model = jc.FactorMixture(projection=None, selection=None, random_state=0, **prior)
+    assert model.fit(workloads.four_clusters(0, 5.0)[0]).converged_

@@ -22,7 +22,7 @@ from jaxclust.models.partition_priors import (
 )
 from jaxclust.samplers import split_merge as split_merge_module
 from jaxclust.samplers.blocked_gibbs import blocked_gibbs
-from jaxclust.samplers.compose import block, compose, nuts_block, repeat, slice_block
+from jaxclust.samplers.compose import block, compose, either, nuts_block, repeat, slice_block
 from jaxclust.samplers.concentration import escobar_west
 from jaxclust.samplers.gibbs import gibbs
 from jaxclust.samplers.indicators import add_delete_swap, move_anchor
@@ -71,6 +71,10 @@ def everything(model):
     return compose(whole=split_merge(model), single=repeat(gibbs(model), 2), flips=flips(model))
 
 
+def regrouping(model):
+    return either(split_merge(model), merge_and_split(model), 0.4)
+
+
 def uncollapsed(model):
     return compose(whole=split_merge(model), single=blocked_gibbs(model), anchor=anchor(model))
 
@@ -107,6 +111,7 @@ slow = partial(pytest.param, marks=pytest.mark.slow)
         slow("finite", "fixed", 1.0, partial(split_merge, n_scans=0)),
         ("three", "fixed", 1.0, merge_and_split),
         slow("process", "fixed", 0.5, merge_and_split),
+        slow("mixture", "fixed", 1.0, regrouping),
         ("process", "fixed", 1.0, blocked_gibbs),
         slow("three", "fixed", 1.0, blocked_gibbs),
         ("process", "free", 1.0, flips),
