@@ -1,6 +1,4 @@
-"""Time one EM iteration with full covariances: ours, scikit-learn's and mclust's.
-
-    python -m benchmarks.em_speed [--large]
+"""The contenders of the EM race in `benchmarks.speed`: ours, scikit-learn's and mclust's.
 
 All three start from the same partition of the same table. The time of an iteration is
 the difference between a long run and a short one, so that no one is charged for setting up.
@@ -18,7 +16,6 @@ import numpy as np
 
 #: Rows, columns and clusters.
 SHAPES = ((6152, 8, 7), (100_000, 20, 10))
-LARGE_SHAPE = (1_000_000, 20, 10)
 
 _MCLUST = """
 suppressMessages(library(mclust))
@@ -128,24 +125,3 @@ def mclust(n_rows: int, n_columns: int, n_clusters: int) -> dict[str, float]:
         output = subprocess.check_output(["Rscript", script, table, *sizes], text=True)
     wall, cpu = map(float, output.split())
     return {"compile": 0.0, "wall": wall, "cpu": cpu}
-
-
-def main() -> None:
-    import pandas as pd
-
-    from benchmarks.common import parser, show
-
-    arguments = parser(__doc__)
-    arguments.add_argument("--large", action="store_true", help="ours alone, on a million rows")
-    large = arguments.parse_args().large
-    for shape in [LARGE_SHAPE] if large else SHAPES:
-        contenders = [ours] if large else [ours, scikit_learn, mclust]
-        table = pd.DataFrame({run.__name__: run(*shape) for run in contenders}).T
-        for clock in ("wall", "cpu"):
-            table[f"{clock} / ours"] = table[clock] / table.loc["ours", clock]
-            table[f"{clock} ms"] = 1000 * table.pop(clock)
-        show("One EM iteration: {} x {}, {} clusters".format(*shape), table)
-
-
-if __name__ == "__main__":
-    main()

@@ -1,7 +1,7 @@
 """The contenders of the sampling races in `benchmarks.speed`: ours and bayesm's.
 
 Each runs a chain on every core and keeps every draw. With the count given, both have the same
-priors on the same standardised table. Mixing is judged from the label draws alone, by the lower
+posterior on the same standardised table. Mixing is judged from the label draws alone, by the lower
 effective sample size of the within-cluster sum of squares and the entropy of the cluster sizes.
 """
 
@@ -11,18 +11,24 @@ import shutil
 import subprocess
 import tempfile
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from joblib import cpu_count
 
-from benchmarks.workloads import four_clusters
+from benchmarks.workloads import crossing_clusters, four_clusters
 
 WARMUP_SHARE = 0.1
+#: The number is the distance between centres. Round clusters under 5.5 apart are taken for fewer.
+TABLES = {
+    **{f"round, {gap:g}": partial(four_clusters, 0, gap) for gap in (4, 4.5, 5, 5.5, 6)},
+    **{f"crossing, {gap:g}": partial(crossing_clusters, gap) for gap in (2, 3, 4)},
+}
 
 
-def ours(kernel: str, n_clusters: int | None, distance: float, n_sweeps: int) -> dict[str, float]:
+def ours(kernel: str, n_clusters: int | None, table: str, n_sweeps: int) -> dict[str, float]:
     """Timed through the driver, its convergence check included, up to the summaries.
 
     "FactorMixture" is the estimator's own step, so its sweeps also pay for its split-merge moves.
@@ -46,6 +52,11 @@ def ours(kernel: str, n_clusters: int | None, distance: float, n_sweeps: int) ->
             return compose(**{name: move for name, move in moves.items() if name != "split_merge"})
 
     class Timed(jc.FactorMixture):
+        def _starts(self, *arguments: Any) -> Any:
+            """With every component in use, as bayesm starts."""
+            settings = self.get_params() | {"n_clusters": n_clusters}
+            return jc.FactorMixture(**settings)._starts(*arguments)
+
         def _run_chains(self, sampler: Any, *rest: Any) -> Any:
             if kernel != "FactorMixture":
                 sampler = SweepsAlone(**vars(dataclasses.replace(sampler, n_sweeps=1)))
@@ -58,12 +69,13 @@ def ours(kernel: str, n_clusters: int | None, distance: float, n_sweeps: int) ->
             result, seconds = timed(lambda: run(sampler, *rest))
             figures["compile s"] = first.wall - again.wall
             figures.update(_rates(*seconds, n_steps * sampler.n_sweeps * self.n_chains))
-            figures.update(_mixing(result[0].draws.labels, distance, seconds.wall))
+            figures.update(_mixing(result[0].draws.labels, table, seconds.wall))
             return result
 
     figures: dict[str, float] = {}
     estimator = Timed(
-        n_clusters,
+        # Like bayesm's, these components may be empty; `n_clusters` would forbid that.
+        max_clusters=n_clusters,
         projection=None,
         selection=None,
         method="uncollapsed" if kernel == "uncollapsed Gibbs" else "collapsed",
@@ -74,16 +86,16 @@ def ours(kernel: str, n_clusters: int | None, distance: float, n_sweeps: int) ->
         random_state=0,
     )
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        estimator.fit(_table(distance)[0])
+        estimator.fit(_table(table)[0])
     return figures
 
 
-def bayesm(n_clusters: int | None, distance: float, n_sweeps: int) -> dict[str, float]:
+def bayesm(n_clusters: int | None, table: str, n_sweeps: int) -> dict[str, float]:
     """Empty where R or bayesm is not installed. Memory is that of one chain's process."""
     probe = ["Rscript", "-e", "library(bayesm)"]
     if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
         return {}
-    values, n_chains = _table(distance)[0], cpu_count()
+    values, n_chains = _table(table)[0], cpu_count()
     with tempfile.TemporaryDirectory() as folder:
         np.savetxt(Path(folder, "table"), values)
         script = Path(__file__).with_name("bayesm.R")
@@ -98,11 +110,11 @@ def bayesm(n_clusters: int | None, distance: float, n_sweeps: int) -> dict[str, 
     kept = draws.reshape(n_chains, n_sweeps, len(values))[:, int(WARMUP_SHARE * n_sweeps) :]
     wall, cpu = seconds[:, 0].max(), seconds[:, 1].sum()
     figures = {"peak MB": peak, "compile s": 0.0} | _rates(wall, cpu, n_sweeps * n_chains)
-    return figures | _mixing(kept, distance, wall)
+    return figures | _mixing(kept, table, wall)
 
 
-def _table(distance: float) -> tuple[np.ndarray, np.ndarray]:
-    values, labels = four_clusters(0, distance)
+def _table(name: str) -> tuple[np.ndarray, np.ndarray]:
+    values, labels = TABLES[name]()
     return (values - values.mean(axis=0)) / values.std(axis=0), labels
 
 
@@ -110,13 +122,13 @@ def _rates(wall: float, cpu: float, n_sweeps: int) -> dict[str, float]:
     return {"warm s": wall, "CPU s": cpu, "sweeps/s": n_sweeps / wall}
 
 
-def _mixing(draws: np.ndarray, distance: float, wall: float) -> dict[str, float]:
+def _mixing(draws: np.ndarray, table: str, wall: float) -> dict[str, float]:
     from scipy.special import entr
     from sklearn.metrics import adjusted_rand_score
 
     from jaxclust._posterior.idata import r_hat_and_ess
 
-    values, truth = _table(distance)
+    values, truth = _table(table)
 
     def statistics(labels: np.ndarray) -> tuple[float, float]:
         members = labels == np.unique(labels)[:, None]

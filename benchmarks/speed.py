@@ -16,9 +16,10 @@ import pandas as pd
 from benchmarks.common import parser, show
 from benchmarks.em_speed import SHAPES
 from benchmarks.isolated import measure
+from benchmarks.sampler_speed import TABLES
 
 OURS = ("collapsed Gibbs", "uncollapsed Gibbs", "FactorMixture")
-SEPARATED, OVERLAPPING = 6.0, 4.0
+SEPARATED = "round, 6"
 MOST_MEGABYTES = 8000
 #: Each job at ten times its usual size, and the axis that grows.
 GROWTH = [
@@ -41,16 +42,14 @@ def verdicts(figures: pd.Series, met: pd.Series) -> pd.Series:
 
 
 def race(
-    title: str, figure: str, target: float, n_clusters: int | None, distance: float, scale: float
+    title: str, figure: str, target: float, n_clusters: int | None, data: str, scale: float
 ) -> None:
     n_sweeps = max(int(12_000 * scale), 60)
     # Uncollapsed sweeps cannot change the count.
     ours = [name for name in OURS if n_clusters or name != "uncollapsed Gibbs"]
     peer = "rnmixGibbs" if n_clusters else "rDPGibbs"
-    rows = {
-        name: measure("sampler_speed.ours", name, n_clusters, distance, n_sweeps) for name in ours
-    }
-    rows[peer] = measure("sampler_speed.bayesm", n_clusters, distance, n_sweeps)
+    rows = {name: measure("sampler_speed.ours", name, n_clusters, data, n_sweeps) for name in ours}
+    rows[peer] = measure("sampler_speed.bayesm", n_clusters, data, n_sweeps)
     table = table_of(rows, figure)
     ratios = (table[figure] / table.loc[peer, figure]).drop(peer)
     table["ratio"], table["met"] = ratios, verdicts(ratios, ratios >= target)
@@ -66,7 +65,9 @@ def inferred(scale: float) -> None:
 
 
 def mixing(scale: float) -> None:
-    race("Four overlapping clusters", "ESS/s", 3, 4, OVERLAPPING, scale)
+    for name in TABLES:
+        if name != SEPARATED:
+            race(f"Overlapping clusters ({name})", "ESS/s", 3, 4, name, scale)
 
 
 def em(scale: float) -> None:
