@@ -307,3 +307,9 @@ def test_real_files(data_folder, name, shape, first, n_missing):
     assert table.shape == shape
     assert first is None or table.iat[0, 0] == first
     assert table.isna().sum().sum() == n_missing
+
+
+def test_a_row_of_dashes_under_the_header_is_no_sample(read):
+    with pytest.warns(UserWarning, match="Set aside 1 row"):
+        table = read("id,a,b\n,-,-\nx,1.5,2\ny,3,4.5\nz,,\n")
+    assert table.index.tolist() == ["x", "y", "z"]

@@ -83,6 +83,8 @@ def _annotation_rows(grid: Grid, ids: list[str], data: Columns) -> Rows:
     words = grid.is_text[:, data].sum(axis=1)
     # One word in an otherwise empty row is a slip, unless the row has no id, as one of units.
     rows = (words > np.array([bool(name) for name in ids])) & np.isnan(numbers).all(axis=1)
+    # Units written as dashes read as missing values.
+    rows[0] |= not ids[0] and all(ids[1:]) and np.isnan(numbers[0]).all()
     for row, name in enumerate(ids):
         is_label = vocabulary.names_labels(name) and _are_whole(numbers[row])
         if not (is_label or rows[row]):
