@@ -136,4 +136,4 @@ class StudentMixture(ClusterMixin, SampledEstimator):
 
 def _plan(n_rows: int) -> Plan:
     first_draws = 1000 if n_rows <= 250 else 500
-    return Plan(first_draws // 2, first_draws, int(np.clip(1_300_000 // n_rows, 500, 16_000)))
+    return Plan(first_draws // 2, first_draws, int(np.clip(1_300_000 // n_rows, 1000, 16_000)))
