@@ -52,13 +52,14 @@ class IncompleteRows:
     def condition(self, gaussians: Gaussians) -> tuple[Float[Array, "components rows"], Summing]:
         covariances, log_gap_peaks = self._gap_covariances(gaussians)
         known = self._known_residuals(gaussians)
-        pulls = gaussians.precisions @ known
-        shifts = self._shifts(covariances, pulls)
+        residuals = known + self._shifts(covariances, gaussians.precisions @ known)
         log_peaks = gaussians.log_peaks[:, None] - log_gap_peaks[:, self.patterns]
-        distances = ((known + shifts) * pulls).sum(1)
+        # Reusing the product above would be exact too, but in a nearly singular component its
+        # rounding gives huge negative distances. In this form an error in the gaps only adds.
+        distances = (residuals * (gaussians.precisions @ residuals)).sum(1)
 
         def summing(counted: Float[Array, "components rows"]) -> Sums:
-            filled = gaussians.means[:, :, None] + known + shifts
+            filled = gaussians.means[:, :, None] + residuals
             weighted = filled * counted[:, None]
             second = weighted @ filled.swapaxes(1, 2)
             by_pattern = jnp.zeros_like(log_gap_peaks).at[:, self.patterns].add(counted)

@@ -88,6 +88,11 @@ def _tightest_variances(values: Values, spreads: Columns) -> Columns:
     return np.where(real.sum(0) > 2, np.min(steps, 0, where=real, initial=np.inf) ** 2 / 24, 0)
 
 
+def _inflations(mixture: Mixture) -> Float[np.ndarray, "components columns"]:
+    """Each column's variance over its variance given the other columns."""
+    return np.diagonal(np.linalg.inv(np.asarray(mixture.correlations)), axis1=1, axis2=2)
+
+
 class Problem:
     def __init__(
         self,
@@ -186,7 +191,7 @@ class Problem:
         else:
             # Where there is a contamination term, a lone row belongs to it.
             fewest = max(fewest_members(structure, n_columns, self._observed), 0.5 + contaminated)
-            tied = structure != "FFF" and (alive.scales**2 < self._tightest).any()
+            tied = structure != "FFF" and self._is_finer_than_the_grid(alive, structure)
             grade = TINY if count > 1 and (tied or sizes.min() < fewest - 0.01) else SOUND
         steps, converged = int(summit.n_steps) - 1, bool(summit.converged)
         return Fit(
@@ -194,13 +199,20 @@ class Problem:
             converged,
         )  # fmt: skip
 
+    def _is_finer_than_the_grid(self, mixture: Mixture, structure: str) -> bool:
+        """Whether a component pins some column down, given the others, beyond its rounding."""
+        variances = np.asarray(mixture.scales) ** 2
+        if structure[2] != "F" and not self._null:
+            variances = variances / _inflations(mixture)
+        return bool((variances < self._tightest).any())
+
     def _has_collapsed(self, mixture: Mixture, structure: str) -> bool:
         """Whether the floor holds a component up in more directions than the data lack."""
         rounding = ROUNDING * mixture.means**2 * (structure[0] == "U")
         shares = np.maximum(self._floor, rounding) / mixture.scales**2
         if structure[2] == "F":
             return structure != "FFF" and bool(shares.max() > 0.5)
-        shares *= np.diagonal(np.linalg.inv(np.asarray(mixture.correlations)), axis1=1, axis2=2)
+        shares *= _inflations(mixture)
         return bool(shares.sum(1).max() > self._null + 0.5)
 
 

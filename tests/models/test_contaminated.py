@@ -85,3 +85,19 @@ def test_working_memory_does_not_grow_with_the_rows_when_each_has_its_own_patter
         return compiled.memory_analysis().temp_size_in_bytes
 
     assert temporaries(20_000) < 1.2 * temporaries(2000)
+
+
+def test_rounding_in_a_nearly_singular_component_does_not_raise_the_likelihood():
+    rng = np.random.default_rng(0)
+    loadings = rng.normal(size=(8, 4))
+    covariance = loadings @ loadings.T + 1e-9 * np.eye(8)
+    scales = np.sqrt(np.diag(covariance))
+    mixture = random_mixture(rng, 1, 8, False)._replace(
+        scales=scales[None], correlations=(covariance / np.outer(scales, scales))[None]
+    )
+    values = rng.normal(size=(200, 8))
+    values[rng.random((200, 8)).argsort(1) > 1] = np.nan  # Two cells a row, so any row fits.
+    log_ranges = np.full(8, 2.0)
+    laid = layout.lay_out(values, np.ones(200), log_ranges, independent=False)
+    exact = special.logsumexp(dense(values, mixture, log_ranges)[0], axis=1).sum()
+    assert jax.jit(expect)(laid.stacks, mixture).log_likelihood == pytest.approx(exact, abs=0.01)
