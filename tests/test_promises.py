@@ -15,15 +15,21 @@ import pytest
 
 import jaxclust as jc
 from tests import public_names
-from tests.saved.runs import RUNS, SHORT_RUN, counts, gappy
+from tests.saved.runs import RUNS, SHORT_RUN, counts, gappy, new_rows
 
 ROOT = Path(__file__).parents[1]
 SAVED = ROOT / "tests" / "saved"
 RECORDS = sorted(SAVED.glob("public-*.json"))
+#: As "release/run".
+KEPT_RUNS = [
+    f"{path.parent.name.removeprefix('runs-')}/{path.stem}"
+    for path in sorted(SAVED.glob("runs-*/*.zip"))
+    if path.stem in RUNS
+]
 
 
 def kept(run, name):
-    with zipfile.ZipFile(SAVED / "v1" / "runs" / f"{run}.zip") as archive:
+    with zipfile.ZipFile(SAVED / f"runs-{run}.zip") as archive:
         return archive.read(name)
 
 
@@ -64,13 +70,13 @@ def test_every_released_name_argument_and_flag_is_still_there(record):
     assert changed == []
 
 
-@pytest.mark.parametrize("run", RUNS)
+@pytest.mark.parametrize("run", KEPT_RUNS)
 @pytest.mark.filterwarnings("ignore:Imputed")
-def test_first_release_files_and_pickles_predict_as_they_did(run, tmp_path):
+def test_released_files_and_pickles_predict_as_they_did(run, tmp_path):
     (tmp_path / "old.nc").write_bytes(kept(run, "fit.nc"))
     loaded, unpickled = jc.load(tmp_path / "old.nc"), pickle.loads(kept(run, "fit.pkl"))
     loaded.save(tmp_path / "again.nc")
-    rows, results = RUNS[run][2]()[:30] * 1.01, expected(run)
+    rows, results = new_rows(Path(run).name), expected(run)
     for fit in (loaded, unpickled, jc.load(tmp_path / "again.nc")):
         np.testing.assert_allclose(fit.predict_proba(rows), results["proba"], atol=1e-8)
         np.testing.assert_array_equal(fit.labels_, results["labels"])
@@ -80,26 +86,26 @@ def test_first_release_files_and_pickles_predict_as_they_did(run, tmp_path):
 
 
 def test_first_release_pipelines_load_in_a_process_that_has_imported_nothing(tmp_path):
-    for run, rows in {"pipeline": counts() * 20 * 1.01, "em": gappy() * 1.01}.items():
+    for run, rows in {"0.1/pipeline": counts() * 20 * 1.01, "0.1/em": gappy() * 1.01}.items():
         found = pickle.loads(kept(run, "fit.pkl")).predict_proba(rows)
         np.testing.assert_allclose(found, expected(run)["proba"], atol=1e-8)
     script = "import pickle, sys; print(pickle.load(sys.stdin.buffer))"
     child = subprocess.run(
-        [sys.executable, "-c", script], input=kept("pipeline", "fit.pkl"), capture_output=True
+        [sys.executable, "-c", script], input=kept("0.1/pipeline", "fit.pkl"), capture_output=True
     )
     assert b"SpikeSlabClassifier()" in child.stdout, child.stderr
 
 
 def test_new_pickles_name_nothing_private():
-    assert b"jaxclust._" not in pickle.dumps(pickle.loads(kept("auto-counts", "fit.pkl")))
-    assert b"jaxclust._" not in pickle.dumps(pickle.loads(kept("pipeline", "fit.pkl")))
+    assert b"jaxclust._" not in pickle.dumps(pickle.loads(kept("0.1/auto-counts", "fit.pkl")))
+    assert b"jaxclust._" not in pickle.dumps(pickle.loads(kept("0.1/pipeline", "fit.pkl")))
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("run", RUNS)
+@pytest.mark.parametrize("run", KEPT_RUNS)
 @pytest.mark.filterwarnings("ignore")
-def test_first_release_checkpoints_go_on_from_their_draws(run, tmp_path):
-    name, arguments, table = RUNS[run]
+def test_released_checkpoints_go_on_from_their_draws(run, tmp_path):
+    name, arguments, table = RUNS[Path(run).name]
     (tmp_path / "run.npz").write_bytes(kept(run, "checkpoint.npz"))
     longer = SHORT_RUN | arguments | {"n_draws": 60, "checkpoint": tmp_path / "run.npz"}
     fit, results = getattr(jc, name)(**longer).fit(table()), expected(run)

@@ -1,6 +1,19 @@
-"""The short runs whose checkpoints and pickles are kept, to be opened by every later release."""
+"""The short runs whose checkpoints and pickles are kept, to be opened by every later release.
+
+python -m tests.saved.runs RELEASE [RUN ...] writes them, with the code of that release.
+"""
+
+import pickle
+import sys
+import tempfile
+import warnings
+import zipfile
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
+
+import jaxclust as jc
 
 SHORT_RUN = {"n_chains": 2, "n_warmup": 40, "n_draws": 40, "random_state": 0}
 
@@ -34,6 +47,17 @@ def tall():
     return rng.normal(size=(2100, 3)) + np.outer(np.arange(2100) % 3 == 0, [9, -9, 0])
 
 
+def mixed():
+    """Two groups in categorical, count and continuous columns, two of which depend."""
+    rng = np.random.default_rng(5)
+    group = np.arange(90) % 2
+    flips = rng.random((3, 90)) < 0.05
+    table = {f"mark {j}": np.array(["no", "yes"])[group ^ flip] for j, flip in enumerate(flips)}
+    size = rng.normal(6.0 * group)
+    numbers = {"size": size, "weight": size + rng.normal(0, 0.4, 90)}
+    return pd.DataFrame(table | numbers | {"visits": rng.poisson(1 + 9 * group)})
+
+
 #: The estimator, its arguments and its table.
 RUNS = {
     "auto": ("AutoClustering", {}, gappy),
@@ -48,4 +72,40 @@ RUNS = {
     "sparse-shift": ("SparseShiftMixture", {}, narrow),
     "spike-slab": ("SpikeSlabClustering", {"method": "mcmc"}, narrow),
     "student": ("StudentMixture", {"n_clusters": 2}, narrow),
+    "latent-class": ("LatentClassMixture", {}, mixed),
+    "auto-mixed": ("AutoClustering", {}, mixed),
 }
+
+
+def new_rows(run):
+    table = RUNS[run][2]()[:30]
+    return table if isinstance(table, pd.DataFrame) else table * 1.01
+
+
+def write(run, archive):
+    name, arguments, table = RUNS[run]
+    with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings(action="ignore"):
+        folder = Path(scratch)
+        options = SHORT_RUN | arguments | {"checkpoint": folder / "checkpoint.npz"}
+        fit = getattr(jc, name)(**options).fit(table())
+        for holder in (fit, getattr(fit, "model_", fit)):
+            holder.checkpoint = None  # A kept file names no folder of its writer's.
+        fit.save(folder / "fit.nc")
+        (folder / "fit.pkl").write_bytes(pickle.dumps(fit))
+        np.savez(
+            folder / "expected.npz",
+            proba=fit.predict_proba(new_rows(run)),
+            labels=fit.labels_,
+            draws=fit.idata_["partitions"]["labels"].values,
+            dens=fit.idata_["posterior"]["log_density"].values,
+        )
+        with zipfile.ZipFile(archive, "x", zipfile.ZIP_DEFLATED) as kept:
+            for path in sorted(folder.iterdir()):
+                kept.write(path, path.name)
+
+
+if __name__ == "__main__":
+    runs = Path(__file__).parent / f"runs-{sys.argv[1]}"
+    runs.mkdir(exist_ok=True)
+    for run in sys.argv[2:] or RUNS:
+        write(run, runs / f"{run}.zip")
