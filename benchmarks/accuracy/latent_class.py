@@ -82,11 +82,11 @@ def real_tables(folder: Path, methods: list[str]) -> None:
     show("Means", pd.DataFrame(rows).groupby("method")[["ARI", "CPU"]].mean())
 
 
-def simulations(designs: list[str], replicates: int) -> None:
+def simulations(designs: list[str], seeds: range) -> None:
     makers = DESIGNS | {_SELECTION: partial(classes, 2, 1.5, 200, 0)}
     for design in designs:
         rows: list[dict[str, Any]] = []
-        for seed in range(replicates):
+        for seed in seeds:
             table, truth = makers[design](np.random.default_rng(seed))
             fit = jc.LatentClassMixture(random_state=seed).fit(table)
             chosen = fit.inclusion_probabilities_ > 0.5
@@ -107,12 +107,13 @@ def main() -> None:
     arguments.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     arguments.add_argument("--designs", nargs="+", choices=designs, default=designs)
     arguments.add_argument("--replicates", type=int, default=5)
+    arguments.add_argument("--first-seed", type=int, default=0)
     given = arguments.parse_args()
     warnings.simplefilter("ignore")
     if given.data:
         real_tables(given.data, given.methods)
     else:
-        simulations(given.designs, given.replicates)
+        simulations(given.designs, range(given.first_seed, given.first_seed + given.replicates))
 
 
 if __name__ == "__main__":

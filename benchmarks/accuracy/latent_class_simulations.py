@@ -1,4 +1,4 @@
-"""Simulated tables of mixed columns. Every column is a function of a hidden normal number."""
+"""Simulated tables of mixed columns. Every column depends on hidden normal numbers."""
 
 from collections.abc import Callable
 
@@ -33,11 +33,28 @@ def _correlated(correlations: np.ndarray, n_rows: int, rng: np.random.Generator)
     return rng.multivariate_normal(np.zeros(len(correlations)), correlations, n_rows)
 
 
-def population(correlation: float, block: int, rng: np.random.Generator) -> Labelled:
-    """300 rows and 10 columns, equally correlated within blocks of `block` columns."""
+def population(
+    correlation: float, block: int, rng: np.random.Generator, n_rows: int = 300
+) -> Labelled:
+    """10 columns, equally correlated within blocks of `block` columns."""
     blocks = np.arange(10) // block
-    hidden = _correlated(correlation * (blocks[:, None] == blocks), 300, rng)
-    return observed(hidden, rng), np.zeros(300, int)
+    hidden = _correlated(correlation * (blocks[:, None] == blocks), n_rows, rng)
+    return observed(hidden, rng), np.zeros(n_rows, int)
+
+
+def traits(n_traits: int, n_rows: int, rng: np.random.Generator) -> Labelled:
+    """12 columns that are linear, logistic, Poisson and multinomial regressions on normal traits."""
+    hidden, columns = rng.normal(size=(n_rows, n_traits)), {}
+    for number in range(3):
+        effects = hidden @ rng.normal(0, 1.5 / np.sqrt(n_traits), (n_traits, 7))
+        choices = np.argmax(effects[:, 3:] + rng.gumbel(size=(n_rows, 4)), axis=1)
+        columns |= {
+            f"continuous {number}": rng.normal(effects[:, 0]),
+            f"binary {number}": np.where(rng.logistic(effects[:, 1]) > rng.normal(), "yes", "no"),
+            f"count {number}": rng.poisson(np.exp(1 + 0.4 * effects[:, 2])),
+            f"categorical {number}": np.array(list("abcd"))[choices],
+        }
+    return pd.DataFrame(columns), np.zeros(n_rows, int)
 
 
 def classes(
@@ -61,6 +78,10 @@ DESIGNS: dict[str, Callable[[np.random.Generator], Labelled]] = {
     "one, all correlated 0.85": lambda rng: population(0.85, 10, rng),
     "one, two blocks 0.7": lambda rng: population(0.7, 5, rng),
     "one, five pairs 0.9": lambda rng: population(0.9, 2, rng),
+    "one, 120 rows correlated 0.3": lambda rng: population(0.3, 10, rng, 120),
+    "one, 100 rows of one trait": lambda rng: traits(1, 100, rng),
+    "one, three traits": lambda rng: traits(3, 300, rng),
+    "one, 2,000 rows of two traits": lambda rng: traits(2, 2000, rng),
     "two, overlapping": lambda rng: classes(2, 1.0, 0, 0, rng),
     "four": lambda rng: classes(4, 2.0, 0, 0, rng),
     "two, correlated 0.5": lambda rng: classes(2, 1.5, 0, 0.5, rng),

@@ -29,14 +29,19 @@ _UNREADABLE = (
 _FEWEST_SECONDS_BETWEEN_WRITES = 5.0
 
 
-def began_in_first_release(path: str | os.PathLike[str] | None) -> bool:
-    """Whether `path` holds a run that release 0.1 began, which must keep that release's model."""
+def release_that_began(path: str | os.PathLike[str] | None) -> str:
+    """As "0.2": the release whose model the run in `path` must keep. Today's, for a new run."""
     try:
         with open(path or "", "rb") as file, np.load(file, allow_pickle=False) as arrays:
             header = json.loads(str(arrays["header"]))
-        return header.get("began_in_format", header["format_version"]) == 1
+        began_in_format = header.get("began_in_format", header["format_version"])
+        return header.get("began_in_release", "0.1" if began_in_format == 1 else "0.2")
     except _UNREADABLE:
-        return False
+        return ".".join(__version__.split(".")[:2])
+
+
+def began_in_first_release(path: str | os.PathLike[str] | None) -> bool:
+    return release_that_began(path) == "0.1"
 
 
 class Checkpoint:
@@ -48,7 +53,7 @@ class Checkpoint:
         self._path = Path(path)
         self._settings = settings
         self._sampler, self._fingerprint = sampler, migration.fingerprint(sampler)
-        self._began_in_format = 1 if began_in_first_release(path) else FORMAT_VERSION
+        self._began_in_release = release_that_began(path)
         self._next_write = 0.0
 
     def write(self, progress: Progress, only_if_due: bool = False) -> None:
@@ -58,7 +63,8 @@ class Checkpoint:
         header = {
             "format": "jaxclust-checkpoint",
             "format_version": FORMAT_VERSION,
-            "began_in_format": self._began_in_format,
+            "began_in_format": 1 if self._began_in_release == "0.1" else FORMAT_VERSION,
+            "began_in_release": self._began_in_release,
             "settings": self._settings,
             "seed": progress.seed,
             "n_slots": progress.n_slots,

@@ -58,6 +58,14 @@ def mixed():
     return pd.DataFrame(table | numbers | {"visits": rng.poisson(1 + 9 * group)})
 
 
+def one_trait():
+    """One population that release 0.2 took for two."""
+    hidden = np.random.default_rng(0).normal(size=(100, 9))
+    cells = hidden[:, 1:] + 0.7 * hidden[:, :1]
+    marks = {f"mark {j}": np.where(cells[:, j] > 0, "yes", "no") for j in range(4)}
+    return pd.DataFrame(marks | {f"size {j}": cells[:, j] for j in range(4, 8)})
+
+
 #: The estimator, its arguments and its table.
 RUNS = {
     "auto": ("AutoClustering", {}, gappy),
@@ -73,6 +81,7 @@ RUNS = {
     "spike-slab": ("SpikeSlabClustering", {"method": "mcmc"}, narrow),
     "student": ("StudentMixture", {"n_clusters": 2}, narrow),
     "latent-class": ("LatentClassMixture", {}, mixed),
+    "latent-class-close": ("LatentClassMixture", {}, one_trait),
     "auto-mixed": ("AutoClustering", {}, mixed),
 }
 

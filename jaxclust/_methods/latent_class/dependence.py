@@ -23,6 +23,8 @@ _CLASS_STEPS, _TRAIT_STEPS = 20, 50
 _SMOOTHING = 0.04
 # Vuong's (1989) test, one-sided at 5%.
 _DECISIVE = 1.645
+# A lead that Kass and Raftery (1995) call very strong evidence.
+_VERY_STRONG = 5.0
 
 
 class Account(NamedTuple):
@@ -45,19 +47,25 @@ class Contest(NamedTuple):
     is_close: bool
 
 
-def contest(cells: Cells, chosen: Bool[np.ndarray, " columns"], ladder: list[Members]) -> Contest:
-    """`ladder` has the memberships of 1, 2, ... classes, and `chosen` the columns to judge on."""
+def contest(
+    cells: Cells, chosen: Bool[np.ndarray, " columns"], ladder: list[Members], is_wary: bool = True
+) -> Contest:
+    """`ladder` has the memberships of 1, 2, ... classes, and `chosen` the columns to judge on.
+
+    Several traits can mimic classes, so their lead must be significant. If the contest `is_wary`,
+    one trait or none needs only a very strong lead, which on few rows is seldom significant.
+    """
     table = _Binned(cells, chosen)
-    single, *several = map(table.classes, ladder)
-    for n_traits in range(1, min(len(_NODES), len(several), chosen.sum() // 3) + 1):
-        rival = table.traits(n_traits)
-        single = max(single, rival, key=lambda account: account.score)
+    untraited, *several = map(table.classes, ladder)
+    most_traits = min(len(_NODES), len(several), chosen.sum() // 3)
+    singles = [untraited, *map(table.traits, range(1, most_traits + 1))]
     best = int(np.argmax([account.score for account in several]))
-    lead = single.score - several[best].score
+    leads = np.array([account.score for account in singles]) - several[best].score
+    single = singles[leads.argmax()]
     error = np.sqrt(len(single.densities)) * np.std(single.densities - several[best].densities)
-    if lead > _DECISIVE * error:
+    if leads.max() > _DECISIVE * error or (is_wary and leads[:2].max() > _VERY_STRONG):
         return Contest(1, single.has_pairs, False)
-    return Contest(best + 2, several[best].has_pairs, lead > 0)
+    return Contest(best + 2, several[best].has_pairs, bool(leads.max() > 0))
 
 
 class _Binned:

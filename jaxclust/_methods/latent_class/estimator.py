@@ -29,6 +29,7 @@ from jaxclust._posterior.partitions import count_posterior, spread
 from jaxclust._read.kinds import check_categorical
 from jaxclust._read.mixed import Levels, indicators, mixed_table, recoded
 from jaxclust._read.table import Table, Values
+from jaxclust._sampling.checkpoint import release_that_began
 from jaxclust._sampling.modes import Origins
 from jaxclust.models._latent_classes import LatentClasses
 from jaxclust.models.contracts import Model
@@ -155,7 +156,8 @@ class LatentClassMixture(ClusterMixin, SampledEstimator):
         )
         classes, rng = families.likelihood(values), np.random.default_rng(seed)
         survey = Survey(values, families, classes, *self._count_limits(n_rows))
-        count = Count("capped", self.n_clusters) if self.n_clusters else survey.count()
+        is_wary = release_that_began(self.checkpoint) != "0.2"
+        count = Count("capped", self.n_clusters) if self.n_clusters else survey.count(is_wary)
         run = self._run(classes, survey, count, seed, rng)
 
         self._families = asdict(families)

@@ -56,7 +56,7 @@ def explanation(
         return f"{first} The search found no classes more probable than one, so the count is 1."
     if count.rule == "fused":
         outcome = (
-            "no gap separates them, so they count as one cluster"
+            "no gap separates them, so they count as one cluster; `n_clusters` divides it anyway"
             if likeliest == 1
             else f"those that no gap separates were fused, which left {clusters}"
         )

@@ -17,25 +17,45 @@ _FEWEST_ROWS = 3
 _LEAST_VARIANCE = 1e-3
 
 
-def fused(cells: Cells, chosen: Bool[np.ndarray, " columns"], labels: Labels) -> Labels:
-    """Join the two least separated groups until a gap lies between all that remain."""
+def fused(
+    cells: Cells, chosen: Bool[np.ndarray, " columns"], labels: Labels, is_wary: bool = True
+) -> Labels:
+    """Join the two least separated groups until a gap lies between all that remain.
+
+    If it `is_wary`, a gap must show on both scales of the counts: their logarithms leave one above
+    zero, and their roots one before a long tail. And since thin slices of one cluster lie right at
+    `GAP`, more than two groups must exceed it by a standard error.
+    """
     n_coded = int(chosen[: cells.codes.shape[1]].sum())
-    # The square root steadies a count's variance without opening a gap above zero.
-    columns = np.hstack([cells.codes, cells.continuous, np.sqrt(cells.counts + 1)])[:, chosen]
+    scales = [np.sqrt, np.log] if is_wary and cells.counts.size else [np.sqrt]
+    tables = [
+        np.hstack([cells.codes, cells.continuous, scale(cells.counts + 1)])[:, chosen]
+        for scale in scales
+    ]
     labels, known = labels.copy(), dict[tuple[int, int], float]()
     while len(groups := np.unique(labels)) > 1:
         for first, second in combinations(groups, 2):
             if (first, second) not in known:
                 rows = (labels == first) | (labels == second)
-                known[first, second] = separation(columns[rows], n_coded, labels[rows] == second)
+                sides = labels[rows] == second
+                known[first, second] = min(
+                    separation(table[rows], n_coded, sides) for table in tables
+                )
         sizes = np.bincount(labels)
         strays = [pair for pair in known if sizes[list(pair)].min() < _FEWEST_ROWS]
-        closest = min(strays or known, key=known.__getitem__)
-        if not strays and known[closest] > GAP:
+        errors = is_wary and len(groups) > 2
+        near = [pair for pair in known if known[pair] <= GAP + errors * _error(sizes[list(pair)])]
+        if not (strays or near):
             break
+        closest = min(strays or near, key=known.__getitem__)
         labels[labels == closest[1]] = closest[0]
         known = {pair: found for pair, found in known.items() if not {*pair} & {*closest}}
     return np.unique(labels, return_inverse=True)[1]
+
+
+def _error(sizes: Int[np.ndarray, " 2"]) -> float:
+    """The standard error of a separation of `GAP` between two normal groups."""
+    return float(np.sqrt(4 * GAP * np.sum(1 / sizes) + 2 * GAP**2 / sizes.sum()))
 
 
 def separation(

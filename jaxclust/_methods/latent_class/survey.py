@@ -21,6 +21,7 @@ _MOST_CONTESTED, _MOST_SEPARATING = 40, 200
 DIRICHLET_WEIGHT = 4.0
 # A solution this close to the best may hold posterior mass, so a chain starts there.
 _RIVAL = 10.0
+_NEARLY_ALL = 0.9
 
 
 @dataclass(frozen=True)
@@ -60,23 +61,27 @@ class Survey:
         self._ladder = self._search.ladder(fewest, reach)
         self.n_classes = fewest - 1 + best_count(self._ladder[fewest - 1 :])
 
-    def count(self) -> Count:
+    def count(self, is_wary: bool = True) -> Count:
         """Classes stand as clusters where they are the best account of the columns' associations.
 
         Otherwise some stand for dependence or for a column's shape, and only a gap keeps two apart.
+        Only a run that release 0.2 began does without `is_wary`, since it must keep its count.
         """
         best = self._ladder[self.n_classes - 1][0]
         if self.n_classes == 1 or not (chosen := _strongest(best, _MOST_CONTESTED)).any():
             # Left free, the chains would wander among classes that differ in no column.
             return Count("capped", 1)
         ladder = [solutions[0].members for solutions in self._ladder[: self.n_classes]]
-        n_classes, has_pairs, is_close = contest(self._cells, chosen, ladder)
+        n_classes, has_pairs, is_close = contest(self._cells, chosen, ladder, is_wary)
         holds = n_classes > 1 and not (has_pairs or is_close)
         if holds and n_classes == self.n_classes:
             return Count("free") if self._sees_all else Count("capped", n_classes)
-        clusters = fused(self._cells, _strongest(best, _MOST_SEPARATING), best.labels)
+        clusters = fused(self._cells, _strongest(best, _MOST_SEPARATING), best.labels, is_wary)
         n_apart = clusters.max() + 1
+        # Gaps that only chip a few rows off leave the table as a whole undivided.
+        is_whole = np.bincount(clusters).max() > _NEARLY_ALL * len(clusters)
         is_finer = n_classes > n_apart and (n_apart == 1 or not has_pairs)
+        is_finer |= is_wary and is_whole and n_classes > 1
         if is_finer or (holds and n_classes == n_apart):
             return Count("capped", n_classes, is_close=is_close)
         groups = np.zeros(self.n_classes, np.int32)

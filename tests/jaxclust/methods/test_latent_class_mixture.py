@@ -87,6 +87,41 @@ def test_one_population_with_correlated_columns_is_one_cluster(design):
     assert survey.n_classes > 2 and not survey.count().groups.any()
 
 
+def counts_found(design, n_tables):
+    found = []
+    for seed in range(n_tables):
+        survey = surveyed(DESIGNS[design](np.random.default_rng(seed))[0])
+        count = survey.count()
+        found.append(
+            count.most or survey.n_classes if count.groups is None else count.groups.max() + 1
+        )
+    return found
+
+
+@pytest.mark.parametrize(
+    ("design", "count"),
+    [
+        pytest.param("one, 120 rows correlated 0.3", 1, id="too few rows for a significant lead"),
+        pytest.param("one, 2,000 rows of two traits", 1, id="the long tail of a count"),
+        pytest.param("three, correlated 0.5", 3, id="thin slices of a cluster"),
+    ],
+)
+def test_dependence_adds_no_cluster(design, count):
+    assert counts_found(design, 4) == [count] * 4
+
+
+def test_a_few_copied_rows_do_not_hide_classes_that_overlap():
+    rng = np.random.default_rng(0)
+    truth = rng.integers(2, size=400)
+    marks = rng.random((400, 40)) < np.where(truth[:, None] == np.arange(40) % 2, 0.62, 0.38)
+    marks[:8], truth[:8] = rng.random(40) < 0.5, 2
+    marks[:, 2] = marks[:, 0] ^ (rng.random(400) < 0.25)
+    survey = surveyed(pd.DataFrame(marks).add_prefix("mark "))
+    count = survey.count()
+    assert count.groups is None and survey.count(is_wary=False).groups.max() == 1
+    assert adjusted_rand_score(truth, survey.best_labels(count.most or survey.n_classes)) > 0.6
+
+
 def test_independent_columns_are_held_to_one_cluster():
     assert surveyed(DESIGNS["one, independent"](np.random.default_rng(0))[0]).count().most == 1
 
