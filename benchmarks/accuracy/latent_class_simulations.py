@@ -43,7 +43,7 @@ def population(
 
 
 def traits(n_traits: int, n_rows: int, rng: np.random.Generator) -> Labelled:
-    """12 columns that are linear, logistic, Poisson and multinomial regressions on normal traits."""
+    """12 columns: linear, logistic, Poisson and multinomial regressions on normal traits."""
     hidden, columns = rng.normal(size=(n_rows, n_traits)), {}
     for number in range(3):
         effects = hidden @ rng.normal(0, 1.5 / np.sqrt(n_traits), (n_traits, 7))

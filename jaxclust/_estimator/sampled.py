@@ -183,8 +183,16 @@ class SampledEstimator(Estimator):
         origins: Origins = UNSEARCHED,
     ) -> tuple[Run, Verdict]:
         """The first half of `_sample`, for a model that edits the draws before the summary."""
+        checkpoint = None
+        if self.checkpoint is not None:
+            checkpoint = Checkpoint(self.checkpoint, sampler, self._resume_settings())
+        if origins.scouts:
+            scouting = cast(ModelSampler, sampler), starts, origins, agreed(seed)
+            sampler, starts, origins = scout(*scouting)
         if not began_in_first_release(self.checkpoint):
             starts, origins = in_superchains(starts, origins)
+        if self.n_clusters == 1:  # There is no other start to try.
+            origins = replace(origins, lineage=range(len(starts)))
         if origins.n_superchains:  # Many chains may each be short.
             first_draws = max(
                 plan.first_draws * origins.n_superchains // len(starts), _FEWEST_FIRST_DRAWS
@@ -209,16 +217,7 @@ class SampledEstimator(Estimator):
             ladder = first_ladder(self.n_temperatures or plan.n_temperatures)
         else:
             ladder = 1 / np.asarray(self.temperatures, float)
-        checkpoint = None
-        if self.checkpoint is not None:
-            checkpoint = Checkpoint(self.checkpoint, sampler, self._resume_settings())
         adapt = self.temperatures is None
-        if self.n_clusters == 1:  # There is no other start to try.
-            origins = replace(origins, lineage=range(len(starts)))
-        if origins.scouts:
-            scouted = cast(ModelSampler, sampler), origins.scouts, len(starts), agreed(seed)
-            sampler, found = scout(*scouted)
-            origins = replace(origins, modes=[*origins.modes, *found])
         remedies = self._remedies(plan)
         driver = Driver(
             sampler, starts, schedule, seed, ladder, adapt, checkpoint, origins, remedies

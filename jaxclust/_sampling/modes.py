@@ -36,13 +36,15 @@ class Origins:
     whether or not a chain starts there. `score` is the log posterior of a partition, with all else
     summed out; without it modes are compared by the sampler's density, with a wide margin where a
     position holds many continuous numbers. `scouts` are further starts, from which short runs of a
-    `ModelSampler` look for modes to jump between. `n_superchains` is for `in_superchains` to set.
+    `ModelSampler` look for modes to jump between; with `follows_scouts` the chains begin where
+    those ended. `n_superchains` is for `in_superchains` to set.
     """
 
     lineage: Sequence[int] | None = None
     modes: Sequence[Position] = ()
     score: Callable[[Labels], float] | None = None
     scouts: Sequence[Position] = ()
+    follows_scouts: bool = False
     n_superchains: int = 0
 
     def lineage_of(self, starts: Sequence[Position]) -> tuple[int, ...]:

@@ -72,6 +72,11 @@ class ModelSampler:
     def n_slots(self) -> int:
         return self.model.n_slots
 
+    @property
+    def dear_period(self) -> int:
+        """Moves that cost many sweeps are made once in this many draws."""
+        return 1
+
     def kernel(self, inverse_temperature: Scalar) -> SamplingAlgorithm:
         return compose(**partition_moves(self.model.tempered(inverse_temperature)))
 
@@ -103,12 +108,13 @@ def with_field(holder: _Tree, name: str, value: Any) -> _Tree:
 
 
 def partition_moves(
-    model: Model, sweep: SamplingAlgorithm | None = None, regroup: bool = False
+    model: Model, sweep: SamplingAlgorithm | None = None, regroup: bool = False, period: int = 1
 ) -> dict[str, SamplingAlgorithm]:
     """The kernels that suit the model's prior, for `compose`; `sweep` replaces plain Gibbs.
 
     With `regroup`, some moves of whole clusters keep even a free count. Overlapping clusters can
     be grouped in rival ways, with nothing likely between them that has one cluster more or less.
+    Whole clusters move once in `period` draws.
     """
     prior, count_is_fixed = model.prior, False
     if isinstance(prior, BoundedCount):
@@ -116,7 +122,10 @@ def partition_moves(
         prior = prior.prior
     whole = merge_and_split(model) if count_is_fixed else split_merge(model)
     if regroup and not count_is_fixed:
-        whole = every(model.iteration, _REGROUPING_PERIOD, merge_and_split(model), whole)
+        regrouping = period * _REGROUPING_PERIOD
+        whole = every(model.iteration, regrouping, merge_and_split(model), whole)
+    if period > 1:
+        whole = every(model.iteration, period, whole)
     moves = {"split_merge": whole, "gibbs": gibbs(model) if sweep is None else sweep}
     if isinstance(prior, DirichletProcess) and prior.concentration is None:
         moves["concentration"] = escobar_west(prior, model.n_slots)

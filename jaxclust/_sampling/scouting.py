@@ -5,7 +5,8 @@ every row from its memberships in one of those modes, so it crosses in a single 
 """
 
 import dataclasses
-from collections.abc import Sequence
+from collections import Counter
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -17,6 +18,7 @@ from scipy import special
 from scipy.optimize import linear_sum_assignment
 
 from jaxclust._sampling.driver import Driver
+from jaxclust._sampling.modes import Origins
 from jaxclust._sampling.sampler import ModelSampler, Observation
 from jaxclust._sampling.schedule import Schedule
 from jaxclust.models import _random
@@ -44,6 +46,7 @@ class _Sighting(NamedTuple):
     position: Position
     log_density: float
     chances: Float[np.ndarray, "items clusters"]
+    scout: int
 
 
 @pytree
@@ -61,13 +64,15 @@ class WithJumps:
         usual: Any = self.sampler.kernel(inverse_temperature)
         model = self.sampler.model.tempered(inverse_temperature)
         jumps: Any = mode_jumps(model, self.guides, _JUMPS_A_DRAW)
-        has_rivals: Bool[Array, ""] = jnp.asarray(self.guides.anchors)[1, 0] >= 0
+        is_due: Bool[Array, ""] = jnp.asarray(self.guides.anchors)[1, 0] >= 0
+        if model.iteration is not None and self.sampler.dear_period > 1:
+            is_due &= model.iteration % self.sampler.dear_period == 1
 
         def step(rng_key: PRNGKeyArray, state: Any) -> tuple[Any, Any]:
             usual_key, jump_key = _random.split(rng_key)
             state, infos = usual.step(usual_key, state)
             still = State(state.position), MetropolisInfo(jnp.zeros(()))
-            moved, info = only_if(has_rivals, lambda at: jumps.step(jump_key, at[0]), still)
+            moved, info = only_if(is_due, lambda at: jumps.step(jump_key, at[0]), still)
             return state._replace(position=moved.position), infos | {"jumps": info}
 
         return SamplingAlgorithm(usual.init, step)  # type: ignore[arg-type]
@@ -89,25 +94,46 @@ class WithJumps:
 
 
 def scout(
-    sampler: ModelSampler, starts: Sequence[Position], n_together: int, seed: int
-) -> tuple[WithJumps, list[Position]]:
-    """The sampler with jumps between the modes that runs from `starts` reach, and those modes.
+    sampler: ModelSampler, starts: list[Position], origins: Origins, seed: int
+) -> tuple[WithJumps, list[Position], Origins]:
+    """The sampler with jumps between the modes that the scouts reach, and the chains' starts.
 
-    The scouts run `n_together` at a time, so that they share the chains' compiled program.
+    The scouts run as many at a time as there are chains, to share the chains' compiled program.
     """
-    n_items, sightings = starts[0]["labels"].size, []
+    scouts, n_items, sightings = origins.scouts, starts[0]["labels"].size, []
     blind = WithJumps(sampler, _guides([], n_items))
     schedule = Schedule(_SETTLING + _N_SIGHTINGS * _SPACING, 1, 1, 1, drop_early=False)
-    for first in range(0, len(starts), n_together):
-        party = [starts[(first + number) % len(starts)] for number in range(n_together)]
-        driver = Driver(blind, party, schedule, seed + 1 + first, np.ones(1))
+    for first in range(0, len(scouts), len(starts)):
+        party = [(first + number) % len(scouts) for number in range(len(starts))]
+        driver = Driver(blind, [scouts[at] for at in party], schedule, seed + 1 + first, np.ones(1))
         next(driver.further_positions(1, _SETTLING))
-        seen = [at for step in driver.further_positions(_N_SIGHTINGS, _SPACING) for at in step]
-        sightings += [_sight(sampler.with_slots(driver.n_slots).model, at) for at in seen]
+        for step in driver.further_positions(_N_SIGHTINGS, _SPACING):
+            model = sampler.with_slots(driver.n_slots).model
+            sightings += map(partial(_sight, model), step, party)
     modes = sorted(_grouped(sightings), key=_log_weight, reverse=True)[:_MOST_MODES]
-    peaks = [mode[0].position for mode in modes]
-    peaks = [peak for peak in peaks if peak["labels"].max() < sampler.n_slots]
-    return WithJumps(sampler, _guides(modes, n_items)), peaks
+    fitting = [
+        [seen for seen in mode if seen.position["labels"].max() < sampler.n_slots] for mode in modes
+    ]
+    fitting = [mode for mode in fitting if mode]
+    peaks = [mode[0].position for mode in fitting]
+    origins = dataclasses.replace(origins, modes=[*origins.modes, *peaks])
+    if origins.follows_scouts and fitting:
+        followed = _followed(fitting, len(starts))
+        starts = [seen.position for seen in followed]
+        origins = dataclasses.replace(origins, lineage=[seen.scout for seen in followed])
+    return WithJumps(sampler, _guides(modes, n_items)), starts, origins
+
+
+def _followed(modes: list[list[_Sighting]], n_chains: int) -> list[_Sighting]:
+    """The modes in turn, each from a scout that is least followed so far.
+
+    No jump leaves a mode that the guides lack, and a chain from a new start may fall into one.
+    """
+    followed: list[_Sighting] = []
+    for chain in range(n_chains):
+        counts = Counter(seen.scout for seen in followed)
+        followed.append(min(modes[chain % len(modes)], key=lambda seen: counts[seen.scout]))
+    return followed
 
 
 @jax.jit
@@ -118,10 +144,10 @@ def _measure(model: Model, position: Position) -> tuple[Scalar, Float[Array, "it
         return log_density, conditionals(model, statistics, position["labels"])
 
 
-def _sight(model: Model, position: Position) -> _Sighting:
+def _sight(model: Model, position: Position, number: int) -> _Sighting:
     log_density, log_chances = jax.device_get(_measure(model, position))
     sizeable = np.bincount(position["labels"], minlength=model.n_slots) >= _FEWEST_ROWS
-    return _Sighting(position, float(log_density), np.exp(log_chances[:, sizeable]))
+    return _Sighting(position, float(log_density), np.exp(log_chances[:, sizeable]), number)
 
 
 def _grouped(sightings: list[_Sighting]) -> list[list[_Sighting]]:

@@ -17,6 +17,8 @@ from jaxclust.samplers.metropolis import Conditional
 from jaxclust.samplers.transformations import move_transformations
 
 TRANSFORMATION_ENTRIES = ("transformed", "log_gap", "power")
+# On a CPU a move of whole clusters, or a jump, takes as long as ten sweeps.
+_DEAR_PERIOD = 4
 
 
 @pytree
@@ -26,13 +28,19 @@ class FactorSampler(ModelSampler):
     collapsed: bool = static()
     n_sweeps: int = static()
 
+    @property
+    def dear_period(self) -> int:
+        likelihood: Any = self.model.likelihood
+        is_scouted = self.collapsed and len(likelihood.values) > FEW_ROWS
+        return _DEAR_PERIOD if is_scouted and not self.model.vectorize else 1
+
     def kernel(self, inverse_temperature: Scalar) -> SamplingAlgorithm:
         model = self.model.tempered(inverse_temperature)
         likelihood: Any = model.likelihood
         n_rows, n_factors = likelihood.values.shape
         sweep = gibbs(model) if self.collapsed else blocked_gibbs(model)
         sweeps = sweep if model.vectorize else repeat(sweep, self.n_sweeps)
-        moves = partition_moves(model, sweeps, regroup=n_rows > FEW_ROWS)
+        moves = partition_moves(model, sweeps, n_rows > FEW_ROWS, self.dear_period)
         own = factor_moves(self, model, _given_labels(model), n_factors, model.vectorize)
         return compose(**moves, **own)
 

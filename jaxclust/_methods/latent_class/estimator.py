@@ -203,7 +203,7 @@ class LatentClassMixture(ClusterMixin, SampledEstimator):
         is_tempered = (self.n_temperatures or 1) > 1 or self.temperatures is not None
         switches = np.array(fuses), np.array(fewest == 1), is_tempered
         sampler = LatentClassSampler(model, reference, *switches)
-        partitions, lineage = survey.starts(self.n_chains, min(most, n_slots), rng)
+        partitions, lineage = survey.starts(self.n_chains, min(most, n_slots), not fuses, rng)
         starts: list[Any] = [{"labels": labels} for labels in partitions]
         most_draws = np.clip(_MOST_WORK / (classes.features.size * n_slots), 500, 8000)
         plan = Plan(200, 250, int(most_draws), restart_stragglers=True)

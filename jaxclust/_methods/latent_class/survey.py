@@ -57,6 +57,7 @@ class Survey:
         self._fewest, self._sees_all = fewest, len(rows) == len(values)
         sample = classes if self._sees_all else families.likelihood(values[rows])
         self._search = Search(sample, count_prior(len(rows)))
+        self._whole = Search(classes, count_prior(len(values)))
         reach = min(most, max(_MOST_CLASSES, fewest), len(rows))
         self._ladder = self._search.ladder(fewest, reach)
         self.n_classes = fewest - 1 + best_count(self._ladder[fewest - 1 :])
@@ -93,17 +94,22 @@ class Survey:
         return self._labels(self._ladder[count - 1][0])
 
     def starts(
-        self, n_chains: int, most: int, rng: np.random.Generator
+        self, n_chains: int, most: int, can_recover: bool, rng: np.random.Generator
     ) -> tuple[list[Labels], list[int]]:
         """The best solution, one with a class too many, and then the best one's rivals in turn.
 
-        Also which of those solutions each start was drawn from.
+        Also which of those solutions each start was drawn from. Unless the run `can_recover` a
+        chain that sticks, only rivals get one: a far lower mode would only spoil the draws.
         """
         allowed = [found for level in self._ladder[self._fewest - 1 : most] for found in level]
+        if not self._sees_all:  # The other rows may tell near rivals far apart.
+            top = max(found.score for found in allowed)
+            near = [found for found in allowed if found.score > top - _RIVAL]
+            allowed = [at._replace(score=self._density(self._labels(at))) for at in near]
         best, *others = sorted(allowed, key=lambda found: -found.score)
         finer = [level[0] for level in self._ladder[len(best.members) : most][:1]]
         rivals = [found for found in others if found.score > best.score - _RIVAL]
-        chosen = [best, *finer, *rivals]
+        chosen = [best, *finer * can_recover, *rivals]
         lineage = [chain % len(chosen) for chain in range(n_chains)]
         return [self._labels(chosen[number], rng) for number in lineage], lineage
 
@@ -116,11 +122,12 @@ class Survey:
         while len(found) < n_clusters - 1:  # The chains went beyond the search.
             found.append(np.minimum(labels, len(found)))
         found[n_clusters - 1 : n_clusters] = [labels]
-        search = Search(self._classes, count_prior(len(labels)))
-        densities = np.array(
-            [search.solution(np.eye(own.max() + 1)[:, own]).score for own in found]
-        )
+        densities = np.array([*map(self._density, found)])
         return np.array(found, np.int16), densities - densities[0]
+
+    def _density(self, labels: Labels) -> float:
+        """Of a partition of every row."""
+        return self._whole.solution(np.eye(labels.max() + 1)[:, labels]).score
 
     def _labels(self, solution: Solution, rng: np.random.Generator | None = None) -> Labels:
         """The likeliest class of each row, or a drawn one. No class is left empty."""
