@@ -98,7 +98,7 @@ def _draw_marks(
     return jnp.where(marked, tables, OFF), jnp.where(marked, values, base.neutral), log_factors
 
 
-def _slot_moments(model: SparseShiftModel, position: Position) -> Moments:
+def slot_moments(model: SparseShiftModel, position: Position) -> Moments:
     add_up = partial(
         jax.ops.segment_sum, segment_ids=position["labels"], num_segments=model.n_slots
     )
@@ -108,7 +108,7 @@ def _slot_moments(model: SparseShiftModel, position: Position) -> Moments:
 def _redraw_factors(seed: Seed, model: SparseShiftModel, position: Position) -> Position:
     process, sizes = model.process(position, "factor"), model.sizes(position)
     pattern = pattern_log_prior(model.inclusion_prior, jnp.sum(sizes > 0), model.n_slots)
-    moments = _slot_moments(model, position)
+    moments = slot_moments(model, position)
 
     def visit(slot: Index, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         tables, factors, n_marked = carry
@@ -149,7 +149,7 @@ def _redraw_shifts(
     pattern = pattern_log_prior(model.inclusion_prior, n_clusters, model.n_slots)
     second = jnp.minimum(n_clusters, 2)
     jump_odds = pattern[second] - pattern[second - 1]
-    moments = _slot_moments(model, position)
+    moments = slot_moments(model, position)
     is_jump = jnp.arange(2)[:, None] == 1
     steps = is_jump * (jump.baseline - position["baseline"])
 

@@ -44,7 +44,7 @@ def hyperparameter_moves(model: SparseShiftModel) -> SamplingAlgorithm:
     return from_update(update)
 
 
-def _grid_offsets(
+def grid_offsets(
     seed: Seed, log_densities: Callable[[Float[Array, "points lines"]], Array], n_lines: int
 ) -> Float[Array, " lines"]:
     """A step along each of several independent lines."""
@@ -54,7 +54,7 @@ def _grid_offsets(
     return (first + variates.categorical(choice, jnp.exp(densities - densities.max(0)))) * spacing
 
 
-def _log_seating(process: Process, counts: Float[Array, "*groups tables"]) -> Scalar:
+def log_seating(process: Process, counts: Float[Array, "*groups tables"]) -> Scalar:
     """Log probability of the columns' tables, with the weights integrated out."""
     pseudo_counts = jnp.append(process.pseudo_counts(), process.concentration)
     counts = jnp.concatenate([counts, counts.sum(-1, keepdims=True)], axis=-1)
@@ -73,7 +73,7 @@ def _redraw_scales(
     def log_densities(offsets: Float[Array, " lines"]) -> Float[Array, " lines"]:
         values = current * jnp.exp(offsets)
         moved = position | dict(zip(names, values, strict=True))
-        seatings = [_log_seating(model.process(moved, name), counts[name]) for name in counts]
+        seatings = [log_seating(model.process(moved, name), counts[name]) for name in counts]
         priors = shape * offsets - rate * values
         return jnp.stack(
             [
@@ -83,7 +83,7 @@ def _redraw_scales(
             ]
         )
 
-    offsets = _grid_offsets(seed, jax.vmap(log_densities), len(names))
+    offsets = grid_offsets(seed, jax.vmap(log_densities), len(names))
     return dict(zip(names, current * jnp.exp(offsets), strict=True))
 
 

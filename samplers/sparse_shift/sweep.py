@@ -8,11 +8,14 @@ from jaxtyping import Array, Int
 from jaxclust.models.partition_priors import BoundedCount
 from jaxclust.models.sparse_shift import SparseShiftModel
 from jaxclust.samplers.compose import compose
+from jaxclust.samplers.sparse_shift._reseating import reseating
 from jaxclust.samplers.sparse_shift.algorithm7 import reassign, singleton_moves
 from jaxclust.samplers.sparse_shift.censoring import with_censoring
 from jaxclust.samplers.sparse_shift.columns import column_moves
 from jaxclust.samplers.sparse_shift.hyperparameters import hyperparameter_moves
 from jaxclust.samplers.sparse_shift.split_merge import cluster_moves
+
+_COLUMNS_A_ROUND, _FEWEST_ROUNDS, _MOST_ROUNDS = 100, 4, 20
 
 
 def sweep(
@@ -23,13 +26,17 @@ def sweep(
 
 
 def _given_every_cell(model: SparseShiftModel, groupings: Array | None) -> SamplingAlgorithm:
+    n_columns = model.values.shape[1]
     moves = {
         "columns": column_moves(model),
         "hyperparameters": hyperparameter_moves(model),
+        "reseating": reseating(model, n_rounds := min(n_columns // _COLUMNS_A_ROUND, _MOST_ROUNDS)),
         "split_merge": cluster_moves(model, 2, groupings),
         "singletons": singleton_moves(model),
         "reassign": reassign(model),
     }
     if isinstance(model.prior, BoundedCount) and model.prior.fewest == model.prior.most:
         del moves["singletons"]
+    if n_rounds < _FEWEST_ROUNDS:  # Few columns mix without them, and compile less.
+        del moves["reseating"]
     return compose(**moves)

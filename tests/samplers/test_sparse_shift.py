@@ -17,7 +17,7 @@ from jaxclust.models.partition_priors import DirichletProcess
 from jaxclust.models.sparse_shift import SparseShiftModel
 from jaxclust.models.sparse_shift_simulator import draw_position, draw_values
 from jaxclust.samplers.compose import compose
-from jaxclust.samplers.sparse_shift import algorithm7, proposal
+from jaxclust.samplers.sparse_shift import _reseating, algorithm7, proposal
 from jaxclust.samplers.sparse_shift.censoring import with_censoring
 from jaxclust.samplers.sparse_shift.split_merge import cluster_moves
 from jaxclust.samplers.sparse_shift.sweep import sweep
@@ -90,6 +90,28 @@ def guided_sweep(model):
 @pytest.mark.parametrize("variance_shifts", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_sweep_keeps_the_joint_distribution(variance_shifts):
     assert not drifting(scores(tiny_model(variance_shifts), guided_sweep, n_chains=4000))
+
+
+def reseating_scores(variance_shifts):
+    names = ["misfit"] + [
+        f"{name}{ending}"
+        for name in ("baseline", "variance", "shift")
+        for ending in ("", " alone", " tied", "_concentration")
+    ]
+    kernel = partial(_reseating.reseating, n_rounds=3)
+    return scores(tiny_model(variance_shifts), kernel, names, n_chains=4000)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("variance_shifts", [False, True])
+def test_reseating_keeps_the_joint_distribution(variance_shifts):
+    assert not drifting(reseating_scores(variance_shifts))
+
+
+@pytest.mark.slow
+def test_geweke_notices_a_reseating_that_misweighs_the_concentration(monkeypatch):
+    monkeypatch.setattr(_reseating, "log_seating", lambda process, _: -0.3 * process.concentration)
+    assert drifting(reseating_scores(False))
 
 
 @pytest.mark.slow

@@ -36,8 +36,8 @@ _KNOWN_MODES = 3
 #: By default a cluster is expected to have about this many markers, up to a share of the columns.
 _EXPECTED_MARKERS, _GREATEST_SHARE = 4, 0.02
 #: Cells times draws that a chain may spend when left alone, and a sweep's fixed cost in cells.
-_WORK, _OVERHEAD = 1.5e8, 5000
-_CHEAP_DRAWS = 4000
+_WORK, _OVERHEAD = 3.3e8, 5000
+_MOST_DRAWS = 8000
 _FEWEST_SCORED_ROUNDS, _MOST_SCORED_CELLS = 25, 2**21
 _MOST_ROUNDS, _DRAWS_A_ROUND = 125, 2
 _LEAST_PROBABILITY, _FEWEST_DRAWS = 0.05, 5
@@ -304,10 +304,10 @@ def _until_interrupted(rounds: Iterator[Any]) -> Iterator[Any]:
 
 
 def _plan(n_cells: int) -> Plan:
-    most = int(np.clip(_WORK / (n_cells + _OVERHEAD), 250, 8000))
+    most = int(np.clip(_WORK / (n_cells + _OVERHEAD), 250, _MOST_DRAWS))
     first = min(most, 1000)
     # A restart repeats the whole run.
-    return Plan(first // 2, first, most, restart_stragglers=most >= _CHEAP_DRAWS)
+    return Plan(first // 2, first, most, restart_stragglers=most == _MOST_DRAWS)
 
 
 def _warn_of_singletons(labels: Int[np.ndarray, " items"]) -> None:
