@@ -120,10 +120,11 @@ class ManyRowsEstimator(SampledEstimator):
         return found, Layout.by(found[0].labels), -(-needed // _SLOT_STEP) * _SLOT_STEP
 
     def _many_rows_plan(self, n_rows: int) -> Plan:
-        first_draws = 500 if n_rows <= 2000 else 250 if n_rows <= 20_000 else 150
+        # The chains start from EM's estimates, which are the nearer the more rows there are.
+        lengths = (166, 500) if n_rows <= 2000 else (83, 250) if n_rows <= 20_000 else (25, 150)
         most_draws = int(np.clip(20_000_000 // n_rows, 300, 4000))
         rescue = 4 if n_rows <= 2000 else 1  # Beyond that, four rungs span too little.
-        return Plan(first_draws // 3, first_draws, most_draws, rescue_temperatures=rescue)
+        return Plan(*lengths, most_draws, rescue_temperatures=rescue)
 
     def _sample_components(
         self,
