@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 
 import jaxclust as jc
+from jaxclust._sampling.checkpoint import release_that_began
 from tests import public_names
 from tests.saved.runs import RUNS, SHORT_RUN, counts, gappy, new_rows
 
@@ -111,6 +112,7 @@ def test_released_checkpoints_go_on_from_their_draws(run, tmp_path):
     fit, results = getattr(jc, name)(**longer).fit(table()), expected(run)
     draws = fit.idata_["partitions"]["labels"].values
     assert draws.shape[1] == 60
+    assert release_that_began(tmp_path / "run.npz") == str(Path(run).parent)
     np.testing.assert_array_equal(draws[:, :40], results["draws"])
     np.testing.assert_allclose(fit.idata_["posterior"]["log_density"][:, :40], results["dens"])
 

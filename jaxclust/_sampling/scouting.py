@@ -100,7 +100,8 @@ def scout(
 
     The scouts run as many at a time as there are chains, to share the chains' compiled program.
     """
-    scouts, n_items, sightings = origins.scouts, starts[0]["labels"].size, []
+    scouts, n_items = origins.scouts, starts[0]["labels"].size
+    sightings: list[_Sighting] = []
     blind = WithJumps(sampler, _guides([], n_items))
     schedule = Schedule(_SETTLING + _N_SIGHTINGS * _SPACING, 1, 1, 1, drop_early=False)
     for first in range(0, len(scouts), len(starts)):

@@ -9,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxclust._search.sparse import canonical
+
 Points = Float[np.ndarray, "rows factors"]
 Labels = Int[np.ndarray, " rows"]
 Partitions = Int[np.ndarray, "runs rows"]
@@ -76,7 +78,7 @@ def climb(
         at_start = np.take_along_axis(terms, starts[:, None], axis=1)[:, 0] @ weights
         labels, fits = np.where(whole[:, None], labels, starts), np.where(whole, fits, at_start)
     order = np.argsort(-fits, kind="stable")
-    return Summits(np.array([_in_order(run) for run in labels[order]]), fits[order])
+    return Summits(np.array([canonical(run) for run in labels[order]]), fits[order])
 
 
 def k_means(points: Points, count: int, n_runs: int, rng: np.random.Generator) -> Partitions:
@@ -119,7 +121,7 @@ def with_one_less(points: Points, labels: Labels) -> Labels:
     costs = squared_distances(means, means) / (1 / sizes[:, None] + 1 / sizes)
     np.fill_diagonal(costs, np.inf)
     first, second = np.unravel_index(costs.argmin(), costs.shape)
-    return _in_order(np.where(labels == first, second, labels))
+    return canonical(np.where(labels == first, second, labels))
 
 
 def least_separation(points: Points, labels: Labels) -> float:
@@ -173,9 +175,3 @@ def _log_joint(
 
 def _members(labels: Partitions, count: int) -> Float[np.ndarray, "runs clusters rows"]:
     return (labels[:, None] == np.arange(count)[:, None]).astype(float)
-
-
-def _in_order(labels: Labels) -> Labels:
-    """Number the clusters in order of appearance."""
-    _, firsts, inverse = np.unique(labels, return_index=True, return_inverse=True)
-    return np.argsort(np.argsort(firsts))[inverse]

@@ -92,6 +92,13 @@ def test_a_sweep_keeps_the_joint_distribution(variance_shifts):
     assert not drifting(scores(tiny_model(variance_shifts), guided_sweep, n_chains=4000))
 
 
+@pytest.mark.parametrize("n_columns", [50, 2000])
+def test_only_the_sweep_of_a_wide_table_reseats(n_columns):
+    cells = np.ones((N_ITEMS, n_columns))
+    model = dataclasses.replace(tiny_model(), values=cells, weights=cells)
+    assert ("reseating" in sweep(model).init({}, None).parts) == (n_columns == 2000)
+
+
 def reseating_scores(variance_shifts):
     names = ["misfit"] + [
         f"{name}{ending}"

@@ -9,6 +9,7 @@ from jaxclust.models.contracts import Model
 from jaxclust.models.partition_priors import BoundedCount, FiniteDirichlet
 from jaxclust.samplers.blocked_gibbs import blocked_gibbs
 from jaxclust.samplers.gibbs import gibbs
+from jaxclust.samplers.split_merge import merge_and_split, split_merge
 from tests.enumeration import LEVEL, all_positions, compare, partitions, probabilities
 
 VALUES = np.random.default_rng(0).normal(size=(6, 2)) @ [[1, 0.8], [0, 0.5]]
@@ -51,11 +52,30 @@ def test_scores_and_moves_agree_with_rebuilding(spherical, item):
             np.testing.assert_allclose(moved, rebuilt, atol=1e-10)
 
 
+def outcome(kernel, spherical, fewest=2, most=2, power=1.0):
+    model = Model(
+        BoundedCount(FiniteDirichlet(most, 4.0), fewest, most), likelihood(spherical), most
+    )
+    positions = all_positions(labels=[at for at in partitions(6) if fewest <= at.max() + 1 <= most])
+    return compare(
+        kernel(model.tempered(power)), positions, probabilities(model.log_density, positions)
+    )
+
+
 @pytest.mark.parametrize(
     ("kernel", "spherical"), [(gibbs, False), (blocked_gibbs, False), (blocked_gibbs, True)]
 )
 def test_the_kernels_keep_the_posterior(kernel, spherical):
-    model = Model(BoundedCount(FiniteDirichlet(2, 4.0), 2, 2), likelihood(spherical), 2)
-    positions = all_positions(labels=[labels for labels in partitions(6) if labels.max() == 1])
-    result = compare(kernel(model), positions, probabilities(model.log_density, positions))
+    result = outcome(kernel, spherical)
     assert result.p_value > LEVEL and result.moved > 0.5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("kernel", "limits"), [(split_merge, (1, 3)), (merge_and_split, (2, 2))])
+def test_the_moves_of_whole_clusters_keep_the_posterior(kernel, limits):
+    result = outcome(kernel, False, *limits)
+    assert result.p_value > LEVEL and result.moved > 0.1
+
+
+def test_the_enumeration_notices_a_kernel_of_another_posterior():
+    assert outcome(gibbs, False, power=0.7).p_value < LEVEL

@@ -139,6 +139,17 @@ def test_overlapping_classes_stand_where_their_columns_are_independent():
     assert survey.n_classes == 2 and survey.count().rule != "fused"
 
 
+def test_a_run_that_cannot_recover_a_chain_starts_none_in_a_far_lower_mode():
+    survey = surveyed(DESIGNS["four"](np.random.default_rng(0))[0])
+    counts = {
+        can_recover: [
+            len(set(at)) for at in survey.starts(2, 8, can_recover, np.random.default_rng(0))[0]
+        ]
+        for can_recover in (True, False)
+    }
+    assert counts == {True: [4, 5], False: [4, 4]}
+
+
 def test_the_gap_is_that_of_a_uniform_cut_in_half():
     rng = np.random.default_rng(0)
     flat, normal = rng.uniform(-1, 1, (20_000, 1)), rng.normal(size=(20_000, 1))

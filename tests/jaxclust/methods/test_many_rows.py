@@ -43,6 +43,13 @@ def test_a_skewed_cluster_is_one_and_a_rare_one_is_found(tmp_path):
 
 
 @short
+def test_the_vectorised_program_finds_a_skewed_and_a_rare_cluster():
+    values, truth = uneven_clusters(1, 3000, 4, np.array([0.5, 0.3, 0.195, 0.005]))
+    fit = jc.StudentMixture(vectorize=True, n_warmup=10, n_draws=10, random_state=0).fit(values)
+    assert fit.n_clusters_ == 4 and adjusted_rand_score(truth, fit.labels_) > 0.995
+
+
+@short
 def test_factor_mixture_selects_and_fuses_on_many_rows():
     values, truth = uneven_clusters(2, 2500, 4, SHARES[:3] / SHARES[:3].sum())
     values = np.column_stack([values, np.random.default_rng(0).normal(size=(len(values), 2))])

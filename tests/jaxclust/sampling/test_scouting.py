@@ -14,12 +14,12 @@ BY_COLUMN = [{"labels": (column > 0).astype(np.int32)} for column in CORNERS.T]
 
 
 class TwoOfFour(Toy):
-    scouts = ()
+    scouts, follows_scouts = (), False
 
     def _fit(self, table):
         prior = BoundedCount(FiniteDirichlet(2), 2, 2)
         sampler = ToySampler(dataclasses.replace(toy_model(table.values, 2), prior=prior))
-        origins = Origins(scouts=self.scouts)
+        origins = Origins(scouts=self.scouts, follows_scouts=self.follows_scouts)
         self.draws_ = self._sample(sampler, BY_COLUMN[:1] * 3, 0, origins=origins).draws.labels
 
 
@@ -38,3 +38,12 @@ def test_chains_from_one_grouping_give_a_scouted_rival_its_exact_weight(x64):
     assert share_split_by_the_second_column(fit.fit(values)) < 0.001
     fit.scouts = BY_COLUMN
     assert share_split_by_the_second_column(fit.fit(values)) == pytest.approx(exact, rel=0.2)
+
+
+@pytest.mark.slow
+def test_chains_that_follow_the_scouts_begin_in_their_modes_and_descend_from_them(x64):
+    values = 3 * CORNERS + np.random.default_rng(0).normal(0, 0.5, CORNERS.shape)
+    fit = TwoOfFour(n_temperatures=1, n_warmup=0, n_draws=2000)
+    fit.scouts, fit.follows_scouts = BY_COLUMN[1:] * 3, True
+    assert share_split_by_the_second_column(fit.fit(values)) > 0.999
+    assert fit.diagnostics_["n_starts"] == 3
