@@ -71,6 +71,12 @@ def classes(
     return observed(hidden, rng), labels
 
 
+def profiles(n_classes: int, spread: float, rng: np.random.Generator) -> Labelled:
+    """600 rows and 20 independent columns, whose means in each class are drawn at random."""
+    labels = rng.integers(n_classes, size=600)
+    return observed(rng.normal(rng.normal(0, spread, (n_classes, 20))[labels]), rng), labels
+
+
 DESIGNS: dict[str, Callable[[np.random.Generator], Labelled]] = {
     "one, independent": lambda rng: population(0.0, 10, rng),
     "one, all correlated 0.3": lambda rng: population(0.3, 10, rng),
@@ -84,6 +90,7 @@ DESIGNS: dict[str, Callable[[np.random.Generator], Labelled]] = {
     "one, 2,000 rows of two traits": lambda rng: traits(2, 2000, rng),
     "two, overlapping": lambda rng: classes(2, 1.0, 0, 0, rng),
     "four": lambda rng: classes(4, 2.0, 0, 0, rng),
+    "five, overlapping": lambda rng: profiles(5, 0.8, rng),
     "two, correlated 0.5": lambda rng: classes(2, 1.5, 0, 0.5, rng),
     "three, correlated 0.5": lambda rng: classes(3, 2.0, 0, 0.5, rng),
 }

@@ -27,8 +27,17 @@ _DECISIVE = 1.645
 _VERY_STRONG = 5.0
 
 
+class Fit(NamedTuple):
+    """Each row's log-density, the nodes, and how many parameters they have."""
+
+    densities: Float[np.ndarray, " rows"]
+    weights: Float[np.ndarray, " nodes"]
+    shares: Float[np.ndarray, "nodes levels"]
+    n_parameters: int
+
+
 class Account(NamedTuple):
-    """Each row's log-density, and BIC's charge for the parameters."""
+    """A fit with its pairs: each row's log-density, and the charge for the parameters."""
 
     densities: Float[np.ndarray, " rows"]
     penalty: float
@@ -52,20 +61,33 @@ def contest(
 ) -> Contest:
     """`ladder` has the memberships of 1, 2, ... classes, and `chosen` the columns to judge on.
 
-    Several traits can mimic classes, so their lead must be significant. If the contest `is_wary`,
-    one trait or none needs only a very strong lead, which on few rows is seldom significant.
+    BIC charges a class for every bin of every column, which would cut true classes short. So if the
+    contest `is_wary`, all the classes stand where they win by a standard error at AIC's price. And
+    one trait or none then needs only a very strong lead, which on few rows is seldom significant.
     """
     table = _Binned(cells, chosen)
-    untraited, *several = map(table.classes, ladder)
-    most_traits = min(len(_NODES), len(several), chosen.sum() // 3)
-    singles = [untraited, *map(table.traits, range(1, most_traits + 1))]
-    best = int(np.argmax([account.score for account in several]))
-    leads = np.array([account.score for account in singles]) - several[best].score
-    single = singles[leads.argmax()]
-    error = np.sqrt(len(single.densities)) * np.std(single.densities - several[best].densities)
+    untraited, *classes = map(table.classes, ladder)
+    most_traits = min(len(_NODES), len(classes), chosen.sum() // 3)
+    populations = [untraited, *map(table.traits, range(1, most_traits + 1))]
+
+    def standing(price: float) -> tuple[Contest, Float[np.ndarray, " populations"], float]:
+        """The best classes, each population's lead over them, and the error of the greatest."""
+        singles, several = (
+            [table.account(fit, price) for fit in fits] for fits in (populations, classes)
+        )
+        best = int(np.argmax([account.score for account in several]))
+        leads = np.array([account.score for account in singles]) - several[best].score
+        differences = singles[leads.argmax()].densities - several[best].densities
+        found = Contest(best + 2, several[best].has_pairs, bool(leads.max() > 0))
+        return found, leads, np.sqrt(len(differences)) * differences.std()
+
+    found, leads, error = standing(1.0)
+    if is_wary and found.n_classes == len(ladder) and not found.has_pairs and leads.max() < -error:
+        return found
+    found, leads, error = standing(np.log(len(untraited.densities)) / 2)
     if leads.max() > _DECISIVE * error or (is_wary and leads[:2].max() > _VERY_STRONG):
-        return Contest(1, single.has_pairs, False)
-    return Contest(best + 2, several[best].has_pairs, bool(leads.max() > 0))
+        return Contest(1, False, False)
+    return found
 
 
 class _Binned:
@@ -81,17 +103,16 @@ class _Binned:
         widths = np.array([block.shape[1] for block in blocks])
         self._owners = np.repeat(np.eye(len(blocks)), widths, axis=0)
         self._freedom, self._pairs = widths - 1, self._ones.T @ self._ones
-        self._price = np.log(len(columns)) / 2
 
-    def classes(self, members: Members) -> Account:
+    def classes(self, members: Members) -> Fit:
         for _ in range(_CLASS_STEPS):
             shares = self._within_columns(members @ self._ones + _SMOOTHING)
             weights = members.mean(axis=1) + 1e-12
             densities, members = self._posterior(weights, shares)
         n_parameters = (len(members) - 1) * (self._freedom.sum() + 1)
-        return self._account(densities, weights, shares, n_parameters)
+        return Fit(densities, weights, shares, n_parameters)
 
-    def traits(self, n_traits: int) -> Account:
+    def traits(self, n_traits: int) -> Fit:
         """Bock's (1972) nominal response model: each level's log odds are linear in the traits."""
         points, masses = special.roots_hermitenorm(_NODES[n_traits - 1])
         grid = np.array(list(itertools.product(range(points.size), repeat=n_traits)))
@@ -118,7 +139,7 @@ class _Binned:
         options = {"maxiter": _TRAIT_STEPS}
         shares = shares_at(optimize.minimize(loss, start, (), "L-BFGS-B", True, options=options).x)
         n_parameters = n_traits * self._freedom.sum() - n_traits * (n_traits - 1) // 2
-        return self._account(self._posterior(weights, shares)[0], weights, shares, n_parameters)
+        return Fit(self._posterior(weights, shares)[0], weights, shares, n_parameters)
 
     def _within_columns(self, masses: np.ndarray) -> Float[np.ndarray, "nodes levels"]:
         return masses / (masses @ self._owners @ self._owners.T)
@@ -130,21 +151,20 @@ class _Binned:
         totals = masses.sum(axis=0)
         return top + np.log(totals), masses / totals
 
-    def _account(
-        self, densities: np.ndarray, weights: np.ndarray, shares: np.ndarray, n_parameters: int
-    ) -> Account:
+    def account(self, fit: Fit, price: float) -> Account:
         """Add the forest of pairs whose tables differ from the nodes' by more than they cost.
 
         With one node this is the tree of Chow and Liu (1968); with more, one step towards it.
         """
+        densities, weights, shares, n_parameters = fit
         owners, columns = self._owners, self._owners.argmax(axis=1)
         complete = owners @ (owners.T @ self._pairs @ owners) @ owners.T
         expected = complete * ((shares.T * weights) @ shares)
         log_ratios = np.log((self._pairs + 1e-9) / (expected + 1e-9))
         # A pair pays for its parameters, and for being picked among all pairs.
-        costs = self._price * np.outer(self._freedom, self._freedom) + 2 * np.log(owners.shape[1])
+        costs = price * np.outer(self._freedom, self._freedom) + 2 * np.log(owners.shape[1])
         gains = np.triu(np.maximum(owners.T @ (self._pairs * log_ratios) @ owners - costs, 0), 1)
         forest = csgraph.minimum_spanning_tree(-gains).toarray() != 0
         joined = log_ratios * forest[np.ix_(columns, columns)]
         densities = densities + np.sum(self._ones @ joined * self._ones, axis=1)
-        return Account(densities, self._price * n_parameters + costs[forest].sum(), forest.any())
+        return Account(densities, price * n_parameters + costs[forest].sum(), forest.any())

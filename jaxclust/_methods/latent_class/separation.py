@@ -24,7 +24,7 @@ def fused(
 
     If it `is_wary`, a gap must show on both scales of the counts: their logarithms leave one above
     zero, and their roots one before a long tail. And since thin slices of one cluster lie right at
-    `GAP`, more than two groups must exceed it by a standard error.
+    `GAP`, once any are joined, more than two groups must exceed it by a standard error.
     """
     n_coded = int(chosen[: cells.codes.shape[1]].sum())
     scales = [np.sqrt, np.log] if is_wary and cells.counts.size else [np.sqrt]
@@ -32,6 +32,7 @@ def fused(
         np.hstack([cells.codes, cells.continuous, scale(cells.counts + 1)])[:, chosen]
         for scale in scales
     ]
+    n_classes = len(np.unique(labels))
     labels, known = labels.copy(), dict[tuple[int, int], float]()
     while len(groups := np.unique(labels)) > 1:
         for first, second in combinations(groups, 2):
@@ -43,7 +44,7 @@ def fused(
                 )
         sizes = np.bincount(labels)
         strays = [pair for pair in known if sizes[list(pair)].min() < _FEWEST_ROWS]
-        errors = is_wary and len(groups) > 2
+        errors = is_wary and 2 < len(groups) < n_classes
         near = [pair for pair in known if known[pair] <= GAP + errors * _error(sizes[list(pair)])]
         if not (strays or near):
             break

@@ -110,6 +110,10 @@ def test_dependence_adds_no_cluster(design, count):
     assert counts_found(design, 4) == [count] * 4
 
 
+def test_classes_with_independent_columns_are_all_kept_though_no_gap_parts_them():
+    assert counts_found("five, overlapping", 3) == [5] * 3
+
+
 def test_a_few_copied_rows_do_not_hide_classes_that_overlap():
     rng = np.random.default_rng(0)
     truth = rng.integers(2, size=400)
