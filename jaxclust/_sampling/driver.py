@@ -29,8 +29,8 @@ from jaxclust._sampling.schedule import Schedule
 from jaxclust.models.contracts import Position
 from jaxclust.samplers.tempering import adapt_ladder
 
-_CHUNK_SECONDS = 0.5
-_SHORTEST_SECONDS = 0.001  # A coarse clock may see no time pass.
+_CHUNK_SECONDS, _AMORTISING_STEPS = (0.5, 5.0), 5
+_SHORTEST_SECONDS = 1e-6  # A coarse clock may see no time pass.
 _MOST_STAGES = 4
 _MOST_SLOTS = np.iinfo(np.int16).max
 
@@ -187,15 +187,19 @@ class Driver:
             n_steps = min(self._chunk_steps, stop - start)
             began = time.monotonic()
             self._progress = self._advanced(n_steps)
-            # Short chunks keep the bar and Ctrl-C lively; their length changes no draw.
-            affordable = int(
-                n_steps * _CHUNK_SECONDS / max(time.monotonic() - began, _SHORTEST_SECONDS)
-            )
-            self._chunk_steps = agreed(min(max(affordable, 1), self._capacity))
+            self._chunk_steps = agreed(self._chunk_length((time.monotonic() - began) / n_steps))
             bar.set_description("Warm-up" if start < self._schedule.warm else "Sampling", False)
             bar.update(n_steps)
             if self._checkpoint is not None:
                 self._checkpoint.write(self._progress, only_if_due=True)
+
+    def _chunk_length(self, step_seconds: float) -> int:
+        """Short chunks keep the bar and Ctrl-C lively; their length changes no draw.
+
+        Each allocates its work space anew, which on a million rows costs a fifth of a step.
+        """
+        seconds = np.clip(_AMORTISING_STEPS * step_seconds, *_CHUNK_SECONDS)
+        return int(np.clip(seconds / max(step_seconds, _SHORTEST_SECONDS), 1, self._capacity))
 
     def _advanced(self, n_steps: int) -> Progress:
         while True:
