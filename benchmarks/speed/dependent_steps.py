@@ -20,6 +20,7 @@ from benchmarks.common.workloads import four_clusters
 from benchmarks.speed.counting import COUNTS, counted
 from jaxclust._sampling.chunk import advance_chain
 from jaxclust._sampling.driver import Driver
+from jaxclust._search import rivals
 
 MODELS: dict[str, dict[str, Any]] = {
     "StudentMixture": {},
@@ -55,7 +56,11 @@ def driver_of(model: str, values: np.ndarray) -> Any:
     if "vectorize" in estimator.get_params():
         estimator.set_params(vectorize=True)
     try:
-        with mock.patch.object(Driver, "run", stop), warnings.catch_warnings(action="ignore"):
+        with (
+            mock.patch.object(Driver, "run", stop),
+            mock.patch.object(rivals, "_WORK_A_ROW", 0),  # A long search would add no step.
+            warnings.catch_warnings(action="ignore"),
+        ):
             estimator.fit(values)
     except _ReadyToRun as ready:
         return ready.args[0]
