@@ -103,9 +103,9 @@ def _offers(
 ) -> Bool[Array, "blocks slots"]:
     scouts = rows.blocks[:, :, ::_SCOUT_SPACING].transpose(1, 0, 2)
     whitened = product(maps.reshape(-1, len(scouts)), scouts.reshape(len(scouts), -1))
-    distances = jnp.sum(whitened.reshape(*maps.shape[:2], -1) ** 2, axis=1)
-    scores = heights[:, None] + log_kernel(distances, *law)
-    near = (scores > scores.max(axis=0) - _REACH).reshape(len(maps), *scouts.shape[1:]).any(axis=2)
+    distances = jnp.sum(whitened.reshape(len(maps), -1, *scouts.shape[1:]) ** 2, axis=1)
+    scores = heights[:, None, None] + log_kernel(distances, *law)
+    near = jnp.any(scores > scores.max(axis=0) - _REACH, axis=2)
     return (near | (variates.uniform(seed, near.shape) < _CHANCE_OFFER)).T
 
 

@@ -14,8 +14,6 @@ import numpy as np
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxclust.models._blocks import product
-
 #: A group of fewer rows than this joins the nearest.
 FEWEST_ROWS = 5
 # A component lower than this share of both groups' peaks is a bridge or a background.
@@ -108,11 +106,8 @@ def contacts(
     lines = square(lines, -lines)
     widths = jnp.sqrt(jnp.sum((lines @ shapes) * lines, axis=2)) + 1e-30
     separations = 2 * square(lengths) / (widths + widths.T)
-    towards = (lines / widths[:, :, None]).astype(rows.dtype)
-    centred = rows - means.astype(rows.dtype)[components]
-    # One product with every pair's line costs less than gathering each row's own lines.
-    places = product(centred, towards.reshape(-1, n_columns).T).reshape(-1, n_slots, n_slots)
-    places = jnp.take_along_axis(places, components[:, None, None], axis=1)[:, 0]
+    towards = (lines / widths[:, :, None]).astype(rows.dtype)[components]
+    places = jnp.sum(towards * (rows - means.astype(rows.dtype)[components])[:, None], axis=2)
     own = (components == jnp.arange(n_slots)[:, None]).astype(rows.dtype)
 
     def density(offsets: Array) -> Array:

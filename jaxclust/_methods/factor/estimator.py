@@ -210,10 +210,8 @@ class FactorMixture(ClusterMixin, ManyRowsEstimator):
             while len(scouts) < _SCOUTS:
                 scouts += self._starts(factors, rng)
         n_used = 1 + max(int(start["labels"].max()) for start in starts + scouts)
-        sampler, origins = (
-            self._sampler(factors, n_used),
-            Origins(scouts=scouts, follows_scouts=True),
-        )
+        sampler = self._sampler(factors, n_used)
+        origins = Origins(scouts=scouts, follows_scouts=True)
         run = self._sample(sampler, starts, seed, self._plan(len(factors)), _DIMS, origins)
         self._predictive = predictive_draws(run)
         self._keep_predictive(factors, run.draws.arrays | {"labels": run.draws.labels})
