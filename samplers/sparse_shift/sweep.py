@@ -16,6 +16,8 @@ from jaxclust.samplers.sparse_shift.hyperparameters import hyperparameter_moves
 from jaxclust.samplers.sparse_shift.split_merge import cluster_moves
 
 _COLUMNS_A_ROUND, _FEWEST_ROUNDS, _MOST_ROUNDS = 100, 4, 20
+# On a GPU a round costs its launches, however little it computes.
+_MOST_VECTORISED_ROUNDS = 10
 
 
 def sweep(
@@ -26,11 +28,12 @@ def sweep(
 
 
 def _given_every_cell(model: SparseShiftModel, groupings: Array | None) -> SamplingAlgorithm:
-    n_columns = model.values.shape[1]
+    most_rounds = _MOST_VECTORISED_ROUNDS if model.vectorize else _MOST_ROUNDS
+    n_rounds = min(model.values.shape[1] // _COLUMNS_A_ROUND, most_rounds)
     moves = {
         "columns": column_moves(model),
         "hyperparameters": hyperparameter_moves(model),
-        "reseating": reseating(model, n_rounds := min(n_columns // _COLUMNS_A_ROUND, _MOST_ROUNDS)),
+        "reseating": reseating(model, n_rounds),
         "split_merge": cluster_moves(model, 2, groupings),
         "singletons": singleton_moves(model),
         "reassign": reassign(model),

@@ -66,6 +66,13 @@ def one_trait():
     return pd.DataFrame(marks | {f"size {j}": cells[:, j] for j in range(4, 8)})
 
 
+def in_a_row():
+    """Four clusters along one line, which release 0.2 took for a shared factor."""
+    values = np.random.default_rng(0).normal(size=(20, 50))
+    values[:, :10] += 2.5 * np.repeat(range(4), [3, 3, 7, 7])[:, None]
+    return values
+
+
 #: The estimator, its arguments and its table.
 RUNS = {
     "auto": ("AutoClustering", {}, gappy),
@@ -76,6 +83,7 @@ RUNS = {
     "factor": ("FactorMixture", {"transformation": "log"}, gappy),
     "factor-uncollapsed": ("FactorMixture", {"method": "uncollapsed"}, narrow),
     "selection": ("SelectionMixture", {}, counts),
+    "selection-factors": ("SelectionMixture", {}, in_a_row),
     "selection-full": ("SelectionMixture", {"covariance": "full"}, narrow),
     "sparse-shift": ("SparseShiftMixture", {}, narrow),
     "spike-slab": ("SpikeSlabClustering", {"method": "mcmc"}, narrow),

@@ -49,11 +49,15 @@ class Account(NamedTuple):
 
 
 class Contest(NamedTuple):
-    """`n_classes` is 1 if one population wins decisively; `is_close` if it wins, but not so."""
+    """`n_classes` is 1 if one population wins decisively; `is_close` if it wins, but not so.
+
+    `is_lenient` if the classes win only at AIC's price.
+    """
 
     n_classes: int
     has_pairs: bool
     is_close: bool
+    is_lenient: bool = False
 
 
 def contest(
@@ -81,12 +85,14 @@ def contest(
         found = Contest(best + 2, several[best].has_pairs, bool(leads.max() > 0))
         return found, leads, np.sqrt(len(differences)) * differences.std()
 
-    found, leads, error = standing(1.0)
-    if is_wary and found.n_classes == len(ladder) and not found.has_pairs and leads.max() < -error:
-        return found
     found, leads, error = standing(np.log(len(untraited.densities)) / 2)
     if leads.max() > _DECISIVE * error or (is_wary and leads[:2].max() > _VERY_STRONG):
-        return Contest(1, False, False)
+        found = Contest(1, False, False)
+    outright = Contest(len(ladder), False, False)
+    if is_wary and found != outright:
+        lenient, leads, error = standing(1.0)
+        if lenient == outright and leads.max() < -error:
+            return outright._replace(is_lenient=True)
     return found
 
 

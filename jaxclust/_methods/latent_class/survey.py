@@ -73,10 +73,12 @@ class Survey:
             # Left free, the chains would wander among classes that differ in no column.
             return Count("capped", 1)
         ladder = [solutions[0].members for solutions in self._ladder[: self.n_classes]]
-        n_classes, has_pairs, is_close = contest(self._cells, chosen, ladder, is_wary)
+        n_classes, has_pairs, is_close, is_lenient = contest(self._cells, chosen, ladder, is_wary)
         holds = n_classes > 1 and not (has_pairs or is_close)
         if holds and n_classes == self.n_classes:
-            return Count("free") if self._sees_all else Count("capped", n_classes)
+            return (
+                Count("free") if self._sees_all and not is_lenient else Count("capped", n_classes)
+            )
         clusters = fused(self._cells, _strongest(best, _MOST_SEPARATING), best.labels, is_wary)
         n_apart = clusters.max() + 1
         # Gaps that only chip a few rows off leave the table as a whole undivided.

@@ -32,7 +32,7 @@ from jaxclust._posterior.mixtures import Predictive
 from jaxclust._posterior.partitions import canonical
 from jaxclust._prepare.columns import Scaling
 from jaxclust._read.table import Table, Values
-from jaxclust._sampling.checkpoint import began_in_first_release
+from jaxclust._sampling.checkpoint import release_that_began
 from jaxclust._sampling.modes import Origins
 from jaxclust._sampling.progress import Draws
 from jaxclust._search.guides import chain_starts, guiding
@@ -231,8 +231,9 @@ class SelectionMixture(ClusterMixin, SampledEstimator):
             constants = Hyperparameters(**self.hyperparameters_)
             self.hyperparameters_ = constants._asdict()
             return values, FullModel(values, inclusion, constants, search, modes, rng)
-        n_factors = 0 if began_in_first_release(self.checkpoint) else self.n_factors
-        if (step := factors_for(search, modes, n_factors)) is None:
+        release = release_that_began(self.checkpoint)
+        n_factors = 0 if release == "0.1" else self.n_factors
+        if (step := factors_for(search, modes, n_factors, heeds_gaps=release != "0.2")) is None:
             return values, DiagonalModel(search.columns, inclusion, search, modes)
         values = self._prepare(step, scaled).values
         self.n_factors_ = step.n_factors

@@ -15,6 +15,7 @@ from jaxclust._prepare.reduction import n_usual_factors
 from jaxclust._prepare.shared_factors import SharedFactors, factor_evidence
 from jaxclust._read.table import Values
 from jaxclust._sampling.progress import Draws
+from jaxclust._search import tied
 from jaxclust._search.full import FullMode, FullSearch
 from jaxclust._search.guides import differing, guides_to, guiding
 from jaxclust._search.rivals import rival_modes, row_weights
@@ -30,22 +31,25 @@ from jaxclust.models.inclusion import CERTAIN, InclusionPrior
 FACTOR_CONSTANTS = Hyperparameters(mean_scale=10.0, covariance_scale=1.0, covariance_shape=3.0)
 
 _DECISIVE = 10.0  # log units
+# In standard deviations. Neighbouring slices of a continuum lie about 3.5 apart.
+_FAR_APART = 6.0
 _MODES_WITH_COLUMNS = 4
 _AVERAGED_DRAWS = 200
 
 
 def factors_for(
-    search: SparseSearch, modes: list[Mode], n_factors: int | None
+    search: SparseSearch, modes: list[Mode], n_factors: int | None, heeds_gaps: bool = True
 ) -> SharedFactors | None:
     """The step to take, or None. With `n_factors` None, the evidence decides.
 
     The diagonal model explains a continuous factor by slicing it into clusters. So its best mode
-    is compared with Gaussian factors of the very columns that it selected.
+    is compared with Gaussian factors of the very columns that it selected. Only a run that
+    release 0.2 began does without `heeds_gaps`, since it must keep its model.
     """
     values = np.asarray(search.columns.values)
     if n_factors is not None:
         return _given_factors(search, n_factors) if n_factors else None
-    if not _factors_win(search, modes[0]):
+    if not _factors_win(search, modes[0]) or (heeds_gaps and _are_no_slices(values, modes[0])):
         return None
     chosen = np.any([mode.inclusion > 0.5 for mode in differing(modes, _MODES_WITH_COLUMNS)], 0)
     n_factors = int(factor_evidence(values[:, chosen]).argmax()) + 1
@@ -67,6 +71,21 @@ def _factors_win(search: SparseSearch, mode: Mode) -> bool:
     selected = mode.inclusion > 0.5
     evidence = factor_evidence(np.asarray(search.columns.values)[:, selected]).max(initial=-np.inf)
     return bool(evidence > _evidence_of_clusters(search, mode, selected) + _DECISIVE)
+
+
+def _are_no_slices(values: Values, mode: Mode) -> bool:
+    """Whether the clusters lie far apart on the factors, and hold no factor within them.
+
+    Clusters in a row pay for a mean in every column, so on few rows a factor beats them anyway.
+    """
+    selected, n_clusters = values[:, mode.inclusion > 0.5], mode.labels.max() + 1
+    within = tied.residuals(selected, mode.labels)
+    spreads = within.std(axis=0)
+    if n_clusters == 1 or spreads.min() < 1e-6 or factor_evidence(within / spreads).max() > 0:
+        return False
+    n_factors = int(factor_evidence(selected).argmax()) + 1
+    left, sizes, _ = np.linalg.svd(selected / spreads, full_matrices=False)
+    return tied.least_separation((left * sizes)[:, :n_factors], mode.labels) > _FAR_APART
 
 
 def _evidence_of_clusters(

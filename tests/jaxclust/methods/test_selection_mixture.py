@@ -310,3 +310,16 @@ def test_a_row_left_out_scores_as_a_new_row_and_the_density_is_whole():
 def test_the_fitted_rows_score_above_noise(fit):
     noise = np.random.default_rng(1).permuted(VALUES, axis=0)
     assert fit.score(VALUES) > fit.score(noise) + 10
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("n_traits", [0, 1, 3])
+def test_clusters_in_a_row_take_no_factor_but_a_continuum_does(n_traits, seed):
+    rng = np.random.default_rng(seed)
+    values = rng.normal(size=(20, 50))
+    if n_traits:
+        values[:, :30] += rng.normal(size=(20, n_traits)) @ rng.normal(0, 3, (n_traits, 30))
+    else:
+        values[:, :10] += 2.5 * np.repeat(range(4), [3, 3, 7, 7])[:, None]
+    search = SparseSearch(Columns.standardise(values))
+    assert (factors_for(search, rival_modes(search, rng), None) is None) == (n_traits == 0)
