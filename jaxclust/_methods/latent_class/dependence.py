@@ -23,7 +23,7 @@ _CLASS_STEPS, _TRAIT_STEPS = 20, 50
 _SMOOTHING = 0.04
 # Vuong's (1989) test, one-sided at 5%.
 _DECISIVE = 1.645
-# A lead that Kass and Raftery (1995) call very strong evidence.
+# In log units: a Bayes factor of about 150.
 _VERY_STRONG = 5.0
 
 
