@@ -17,8 +17,7 @@ from jaxclust.models.contracts import Index, Position, Scalar
 from jaxclust.models.sparse_shift import CONCENTRATION_PRIOR, SparseShiftModel
 from jaxclust.models.variates import Seed
 from jaxclust.samplers.base import from_update
-from jaxclust.samplers.sparse_shift.columns import slot_moments
-from jaxclust.samplers.sparse_shift.hyperparameters import grid_offsets, log_seating
+from jaxclust.samplers.sparse_shift._conditionals import grid_offsets, log_seating, slot_moments
 
 Tables = Int[Array, " cells"]
 

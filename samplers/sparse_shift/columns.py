@@ -15,6 +15,7 @@ from jaxclust.models.contracts import Index, Position, Scalar
 from jaxclust.models.sparse_shift import Moments, SparseShiftModel, pattern_log_prior
 from jaxclust.models.variates import Seed
 from jaxclust.samplers.base import from_update
+from jaxclust.samplers.sparse_shift._conditionals import slot_moments
 
 Carry = TypeVar("Carry")
 
@@ -96,13 +97,6 @@ def _draw_marks(
     log_factors = log_marginals - base.log_likelihood(base.neutral, evidence)
     marked = variates.uniform(mark_seed, tables.shape) < jax.nn.sigmoid(log_odds + log_factors)
     return jnp.where(marked, tables, OFF), jnp.where(marked, values, base.neutral), log_factors
-
-
-def slot_moments(model: SparseShiftModel, position: Position) -> Moments:
-    add_up = partial(
-        jax.ops.segment_sum, segment_ids=position["labels"], num_segments=model.n_slots
-    )
-    return jax.tree.map(add_up, model.item_moments(position))
 
 
 def _redraw_factors(seed: Seed, model: SparseShiftModel, position: Position) -> Position:

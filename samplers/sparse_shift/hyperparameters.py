@@ -5,17 +5,14 @@ and spacing are random and do not depend on that value, so the step is an exact 
 needs no tuning and no loop.
 """
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 from blackjax.base import SamplingAlgorithm
-from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxclust.models import variates
-from jaxclust.models.atoms import OFF, Evidence, Process, at_tables
-from jaxclust.models.contracts import Position, Scalar
+from jaxclust.models.atoms import OFF, Evidence, at_tables
+from jaxclust.models.contracts import Position
 from jaxclust.models.sparse_shift import (
     CONCENTRATION_PRIOR,
     VARIANCE_PRIOR,
@@ -23,9 +20,7 @@ from jaxclust.models.sparse_shift import (
 )
 from jaxclust.models.variates import Seed
 from jaxclust.samplers.base import from_update
-
-_N_POINTS = 16
-_FINEST, _COARSEST = 0.04, 1.0
+from jaxclust.samplers.sparse_shift._conditionals import grid_offsets, log_seating
 
 
 def hyperparameter_moves(model: SparseShiftModel) -> SamplingAlgorithm:
@@ -42,24 +37,6 @@ def hyperparameter_moves(model: SparseShiftModel) -> SamplingAlgorithm:
         return position | _redraw_scales(seed, model, position, counts), ()
 
     return from_update(update)
-
-
-def grid_offsets(
-    seed: Seed, log_densities: Callable[[Float[Array, "points lines"]], Array], n_lines: int
-) -> Float[Array, " lines"]:
-    """A step along each of several independent lines."""
-    place, spacing, choice = variates.uniform(seed, (3, n_lines))
-    first, spacing = -jnp.floor(place * _N_POINTS), _FINEST * (_COARSEST / _FINEST) ** spacing
-    densities = log_densities((first + jnp.arange(_N_POINTS)[:, None]) * spacing)
-    return (first + variates.categorical(choice, jnp.exp(densities - densities.max(0)))) * spacing
-
-
-def log_seating(process: Process, counts: Float[Array, "*groups tables"]) -> Scalar:
-    """Log probability of the columns' tables, with the weights integrated out."""
-    pseudo_counts = jnp.append(process.pseudo_counts(), process.concentration)
-    counts = jnp.concatenate([counts, counts.sum(-1, keepdims=True)], axis=-1)
-    ends = gammaln(jnp.stack([pseudo_counts + counts, pseudo_counts + 0 * counts]))
-    return jnp.sum((ends[0] - ends[1]) * jnp.ones(pseudo_counts.size).at[-1].set(-1))
 
 
 def _redraw_scales(
