@@ -53,6 +53,7 @@ def test_four_devices_give_the_same_fit(n_processes, on_one_device, tmp_path):
     environment = {name: v for name, v in os.environ.items() if "proxy" not in name.lower()}
     environment |= {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": str(4 // n_processes)}
     environment["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # Nearly all the time is compilation.
+    environment["JAX_ENABLE_COMPILATION_CACHE"] = "false"  # A warm one hangs several processes.
     paths = [tmp_path / f"{process}.npy" for process in range(n_processes)]
     workers = [
         subprocess.Popen(

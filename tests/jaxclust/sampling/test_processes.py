@@ -90,6 +90,8 @@ def test_two_processes_on_loopback_give_the_draws_of_one(tmp_path):
     processes = [
         launch(
             TWO_DEVICES + f"np.save({str(tmp_path / f'{rank}.npy')!r}, Toy().fit(VALUES).draws_)",
+            # Processes that find their programs in JAX's cache wait for each other for ever.
+            "jax.config.update('jax_enable_compilation_cache', False)\n"
             f"jax.distributed.initialize({address!r}, 2, {rank}, "
             f"coordinator_bind_address={address!r})",
         )
