@@ -7,6 +7,7 @@ import sys
 import tempfile
 import warnings
 from argparse import Namespace
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from sklearn.metrics import adjusted_rand_score
 
 from jaxclust._cli.cache import enable_compilation_cache
 from jaxclust._cli.data import load_data
+from jaxclust._common.atomic import atomic_write
 from jaxclust._common.messages import quoted, warn
 from jaxclust._exports import find_export
 from jaxclust._report.sections import Section
@@ -55,12 +57,15 @@ def run(options: Namespace) -> None:
             warnings.filterwarnings("ignore", ".*Take a logarithm")
         fit = estimator.fit(data.table, **known)
 
-    labels, variables, markers, saved, report = (folder / name for name in _RESULTS)
-    tables.write_csv(tables.labels_table(fit), labels)
-    tables.write_csv(tables.variables_table(fit), variables)
-    fit.save(saved)
-    tables.write_csv(fit.markers(), markers)
-    fit.report(report, data.table, annotations=data.annotations)
+    with ExitStack() as together:  # A full disk must not leave the files of two runs side by side.
+        labels, variables, markers, saved = (
+            together.enter_context(atomic_write(folder / name)) for name in _RESULTS[:-1]
+        )
+        tables.write_csv(tables.labels_table(fit), labels)
+        tables.write_csv(tables.variables_table(fit), variables)
+        tables.write_csv(fit.markers(), markers)
+        fit.save(saved)
+    fit.report(folder / _RESULTS[-1], data.table, annotations=data.annotations)
     say(f"\n{fit.summary()}\n")
     if data.classes is not None:
         say(f"{_comparison(fit.labels_, data.classes).as_text()}\n")

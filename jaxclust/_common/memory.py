@@ -3,6 +3,7 @@
 import math
 import os
 import sys
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -26,7 +27,7 @@ def require_memory(n_bytes: float, task: str, way_out: str, device: Any = None) 
 
 def memory_limit() -> float:
     """Bytes of physical memory, or what a container, Slurm or `ulimit` allows of it."""
-    limits = [math.inf, _slurm_limit(), _address_space_left()]
+    limits = [math.inf, _slurm_limit(), *_left_by_ulimit()]
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     for file in _limit_files():
@@ -52,18 +53,17 @@ def _slurm_limit() -> float:
     return 2**20 * (number("SLURM_MEM_PER_NODE") or by_cpu or math.inf)
 
 
-def _address_space_left() -> float:
-    """What `ulimit -v` leaves. JAX's libraries and threads take gigabytes of it before any data."""
-    if sys.platform == "win32":
-        return math.inf
-    import resource
+def _left_by_ulimit() -> Iterator[int]:
+    """Under `ulimit -v` and `-d`. JAX's libraries and threads take gigabytes before any data."""
+    if sys.platform != "win32":
+        import resource
 
-    limit, used = resource.getrlimit(resource.RLIMIT_AS)[0], 0
-    if limit == resource.RLIM_INFINITY:
-        return math.inf
-    with suppress(OSError):
-        used = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
-    return max(limit - used, 1)
+        for kind, field in ((resource.RLIMIT_AS, 0), (resource.RLIMIT_DATA, 5)):
+            limit, n_pages = resource.getrlimit(kind)[0], 0
+            if limit != resource.RLIM_INFINITY:
+                with suppress(OSError):
+                    n_pages = int(Path("/proc/self/statm").read_text().split()[field])
+                yield max(limit - n_pages * resource.getpagesize(), 1)
 
 
 def _limit_files() -> list[Path]:

@@ -3,6 +3,7 @@
 import base64
 import io
 import os
+import threading
 import warnings
 from collections.abc import Iterator
 from html import escape
@@ -31,6 +32,8 @@ _MOST_SHOWN, _MOST_LISTED = 20, 2000
 _LEAST_SCALE = 0.65
 # Text is left to the browser, which has the fonts for names in any script.
 _STYLE = {"svg.fonttype": "none", "svg.hashsalt": "jaxclust", "font.size": 9}
+# Matplotlib has one set of settings a process: a second thread would restore the first's style.
+_DRAWING = threading.Lock()
 
 _PAGE = """<!DOCTYPE html>
 <html lang="en">
@@ -101,7 +104,7 @@ def _full_lists(fit: Any, title: str, markers: pd.DataFrame | None) -> Iterator[
 
 def _figure(picture: Picture) -> str:
     image = io.BytesIO()
-    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+    with _DRAWING, matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         figure = Figure(figsize=picture.size, layout="constrained")
         picture.draw(figure)

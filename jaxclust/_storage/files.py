@@ -1,6 +1,7 @@
 """Save a fit to one netCDF file and load it again. docs/saving.md gives the format."""
 
 import functools
+import io
 import json
 import os
 import re
@@ -8,9 +9,11 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import h5netcdf
 import h5py
 import numpy as np
 import xarray as xr
+from xarray.backends import H5NetCDFStore
 
 from jaxclust._common.atomic import atomic_write
 from jaxclust._common.messages import quoted
@@ -35,18 +38,16 @@ def write(path: str | os.PathLike[str], fit: Any, draws: Any, further: Records) 
     manifest = json.dumps(Encoder(arrays.place_of, further).encode(fit, name), allow_nan=False)
     arrays.add("manifest", np.frombuffer(manifest.encode("ascii"), dtype=np.uint8))
     groups[f"/{_GROUP}"] = xr.Dataset(arrays.variables)
-    encoding = {
-        group: {key: _CHECKED_AND_PACKED for key in data.data_vars if _is_block(data[key].values)}
-        for group, data in groups.items()
-    }
-    tree = xr.DataTree.from_dict(groups)
-    tree.attrs = {
-        "jaxclust_format": FORMAT_VERSION,
-        "jaxclust_version": __version__,
-        "estimator": name,
-    }
+    about = {"jaxclust_format": FORMAT_VERSION, "jaxclust_version": __version__, "estimator": name}
+    # HDF5 crashes the process when a write fails, so it never touches the disk.
+    image = io.BytesIO()
+    with h5netcdf.File(image, "w") as file:
+        for group, data in {"/": xr.Dataset(attrs=about), **groups}.items():
+            blocks = (key for key in data.data_vars if _is_block(data[key].values))
+            store = H5NetCDFStore(file, group, mode="w")
+            data.dump_to_store(store, encoding=dict.fromkeys(blocks, _CHECKED_AND_PACKED))
     with atomic_write(path) as temporary:
-        tree.to_netcdf(temporary, engine="h5netcdf", encoding=encoding)
+        temporary.write_bytes(image.getvalue())
 
 
 def read(path: str | os.PathLike[str], further: Records, is_fit: Callable[[Any], bool]) -> Any:
