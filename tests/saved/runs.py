@@ -58,19 +58,40 @@ def mixed():
     return pd.DataFrame(table | numbers | {"visits": rng.poisson(1 + 9 * group)})
 
 
+def many_rows():
+    return tall()[:520]
+
+
 def one_trait():
-    """One population that release 0.2 took for two."""
+    """One population with dependent columns."""
     hidden = np.random.default_rng(0).normal(size=(100, 9))
     cells = hidden[:, 1:] + 0.7 * hidden[:, :1]
     marks = {f"mark {j}": np.where(cells[:, j] > 0, "yes", "no") for j in range(4)}
     return pd.DataFrame(marks | {f"size {j}": cells[:, j] for j in range(4, 8)})
 
 
-def in_a_row():
-    """Four clusters along one line, which release 0.2 took for a shared factor."""
-    values = np.random.default_rng(0).normal(size=(20, 50))
-    values[:, :10] += 2.5 * np.repeat(range(4), [3, 3, 7, 7])[:, None]
-    return values
+def intensities():
+    """Three groups in many correlated columns, not yet logged."""
+    rng = np.random.default_rng(6)
+    logs = rng.normal(5, 1, 120) + rng.normal(size=(3, 120))[np.arange(45) % 3]
+    return np.exp(logs + rng.normal(0, 0.3, (45, 1)) + rng.normal(0, 0.4, (45, 120)))
+
+
+def cells():
+    """Shallow counts of three types."""
+    rng = np.random.default_rng(7)
+    logs = rng.normal(0, 1, 120) + rng.normal(size=(3, 120))[np.arange(110) % 3]
+    return rng.poisson(np.exp(logs + rng.normal(0, 0.3, (110, 1)))).astype(float)
+
+
+def batched():
+    return counts() * np.where(np.arange(30) % 2, 1, np.arange(200)[:, None] % 3 + 1).T
+
+
+def covariates(run):
+    """What `fit` and `predict` take besides the table."""
+    batches = pd.DataFrame({"batch": np.array(["a", "b"])[np.arange(30) % 2]})
+    return {"covariates": batches} if run == "auto-batches" else {}
 
 
 #: The estimator, its arguments and its table.
@@ -79,15 +100,22 @@ RUNS = {
     "auto-counts": ("AutoClustering", {}, counts),
     "auto-sparse": ("AutoClustering", {}, sparse_signal),
     "auto-tall": ("AutoClustering", {}, tall),
+    "auto-intensities": ("AutoClustering", {}, intensities),
+    "auto-cells": ("AutoClustering", {}, cells),
+    "auto-batches": ("AutoClustering", {}, batched),
     "contaminated": ("ContaminatedMixture", {"method": "mcmc", "n_init": 2}, gappy),
     "factor": ("FactorMixture", {"transformation": "log"}, gappy),
     "factor-uncollapsed": ("FactorMixture", {"method": "uncollapsed"}, narrow),
+    "factor-scouted": ("FactorMixture", {}, lambda: tall()[:110]),
+    "factor-tall": ("FactorMixture", {}, tall),
     "selection": ("SelectionMixture", {}, counts),
-    "selection-factors": ("SelectionMixture", {}, in_a_row),
+    "selection-factors": ("SelectionMixture", {"n_factors": 2}, counts),
     "selection-full": ("SelectionMixture", {"covariance": "full"}, narrow),
     "sparse-shift": ("SparseShiftMixture", {}, narrow),
     "spike-slab": ("SpikeSlabClustering", {"method": "mcmc"}, narrow),
     "student": ("StudentMixture", {"n_clusters": 2}, narrow),
+    "student-many-rows": ("StudentMixture", {}, many_rows),
+    "tied": ("TiedMixture", {}, narrow),
     "latent-class": ("LatentClassMixture", {}, mixed),
     "latent-class-close": ("LatentClassMixture", {}, one_trait),
     "auto-mixed": ("AutoClustering", {}, mixed),
@@ -104,19 +132,20 @@ def write(run, archive):
     with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings(action="ignore"):
         folder = Path(scratch)
         options = SHORT_RUN | arguments | {"checkpoint": folder / "checkpoint.npz"}
-        fit = getattr(jc, name)(**options).fit(table())
+        fit = getattr(jc, name)(**options).fit(table(), **covariates(run))
         for holder in (fit, getattr(fit, "model_", fit)):
             holder.checkpoint = None  # A kept file names no folder of its writer's.
         fit.save(folder / "fit.nc")
         (folder / "fit.pkl").write_bytes(pickle.dumps(fit))
         np.savez(
             folder / "expected.npz",
-            proba=fit.predict_proba(new_rows(run)),
+            proba=fit.predict_proba(new_rows(run), **covariates(run)),
+            scores=fit.score_samples(new_rows(run), **covariates(run)),
             labels=fit.labels_,
             draws=fit.idata_["partitions"]["labels"].values,
             dens=fit.idata_["posterior"]["log_density"].values,
         )
-        with zipfile.ZipFile(archive, "x", zipfile.ZIP_DEFLATED) as kept:
+        with zipfile.ZipFile(archive, "x", zipfile.ZIP_LZMA) as kept:
             for path in sorted(folder.iterdir()):
                 kept.write(path, path.name)
 
