@@ -4,7 +4,7 @@ from pathlib import Path as _Path
 
 from jaxclust._exports import EXPORTS as __all__
 from jaxclust._exports import find_export as __getattr__  # noqa: F401
-from jaxclust._storage.format1 import install_old_modules as _install_old_modules
+from jaxclust._legacy.format1 import install_old_modules as _install_old_modules
 from jaxclust._version import __version__ as __version__
 
 # A clone without symbolic links, as on Windows, has text files where the two links should be.

@@ -14,9 +14,8 @@ import numpy as np
 import pytest
 
 import jaxclust as jc
-from jaxclust._sampling.checkpoint import release_that_began
 from tests import public_names
-from tests.saved.runs import RUNS, SHORT_RUN, counts, gappy, new_rows
+from tests.saved.runs import RUNS, SHORT_RUN, counts, covariates, gappy, new_rows
 
 ROOT = Path(__file__).parents[1]
 SAVED = ROOT / "tests" / "saved"
@@ -27,6 +26,7 @@ KEPT_RUNS = [
     for path in sorted(SAVED.glob("runs-*/*.zip"))
     if path.stem in RUNS
 ]
+REMODELLED = ("auto", "tied", "latent-class")
 
 
 def kept(run, name):
@@ -72,14 +72,17 @@ def test_every_released_name_argument_and_flag_is_still_there(record):
 
 
 @pytest.mark.parametrize("run", KEPT_RUNS)
-@pytest.mark.filterwarnings("ignore:Imputed")
+@pytest.mark.filterwarnings("ignore:Imputed", "ignore:These scores")
 def test_released_files_and_pickles_predict_as_they_did(run, tmp_path):
     (tmp_path / "old.nc").write_bytes(kept(run, "fit.nc"))
     loaded, unpickled = jc.load(tmp_path / "old.nc"), pickle.loads(kept(run, "fit.pkl"))
     loaded.save(tmp_path / "again.nc")
     rows, results = new_rows(Path(run).name), expected(run)
+    given = covariates(Path(run).name)
     for fit in (loaded, unpickled, jc.load(tmp_path / "again.nc")):
-        np.testing.assert_allclose(fit.predict_proba(rows), results["proba"], atol=1e-8)
+        np.testing.assert_allclose(fit.predict_proba(rows, **given), results["proba"], atol=1e-8)
+        if "scores" in results:
+            np.testing.assert_allclose(fit.score_samples(rows, **given), results["scores"])
         np.testing.assert_array_equal(fit.labels_, results["labels"])
         np.testing.assert_array_equal(fit.idata_["partitions"]["labels"], results["draws"])
         assert [name for name in fit.__getstate__()["attributes"] if name[0] == "_"] == []
@@ -102,19 +105,40 @@ def test_new_pickles_name_nothing_private():
     assert b"jaxclust._" not in pickle.dumps(pickle.loads(kept("0.1/pipeline", "fit.pkl")))
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("run", KEPT_RUNS)
-@pytest.mark.filterwarnings("ignore")
-def test_released_checkpoints_go_on_from_their_draws(run, tmp_path):
+def resumed(run, path, n_draws=60, change=lambda table: table):
     name, arguments, table = RUNS[Path(run).name]
-    (tmp_path / "run.npz").write_bytes(kept(run, "checkpoint.npz"))
-    longer = SHORT_RUN | arguments | {"n_draws": 60, "checkpoint": tmp_path / "run.npz"}
-    fit, results = getattr(jc, name)(**longer).fit(table()), expected(run)
-    draws = fit.idata_["partitions"]["labels"].values
-    assert draws.shape[1] == 60
-    assert release_that_began(tmp_path / "run.npz") == str(Path(run).parent)
-    np.testing.assert_array_equal(draws[:, :40], results["draws"])
-    np.testing.assert_allclose(fit.idata_["posterior"]["log_density"][:, :40], results["dens"])
+    if not path.exists():
+        path.write_bytes(kept(run, "checkpoint.npz"))
+    longer = SHORT_RUN | arguments | {"n_draws": n_draws, "checkpoint": path}
+    return getattr(jc, name)(**longer).fit(change(table()), **covariates(Path(run).name))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("run", [run for run in KEPT_RUNS if not run[4:].startswith(REMODELLED)])
+@pytest.mark.filterwarnings("ignore")
+def test_released_checkpoints_go_on_from_their_draws(run, tmp_path, monkeypatch):
+    results = expected(run)
+    for n_draws in (50, 60):
+        fit = resumed(run, tmp_path / "run.npz", n_draws)
+        draws, densities = (
+            fit.idata_["partitions"]["labels"],
+            fit.idata_["posterior"]["log_density"],
+        )
+        assert draws.shape[1] == n_draws
+        np.testing.assert_array_equal(draws[:, :40], results["draws"])
+        np.testing.assert_allclose(densities[:, :40], results["dens"])
+        monkeypatch.setattr(type(fit), "_pose", None)  # The file now holds its problem.
+    assert [path.name for path in tmp_path.iterdir()] == ["run.npz"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("run", ["0.1/selection-full", "0.3/factor"])
+@pytest.mark.filterwarnings("ignore")
+def test_released_checkpoints_refuse_other_data(run, tmp_path):
+    for change in (lambda table: table[::-1], lambda table: table[1:]):
+        with pytest.raises(ValueError, match="other data"):
+            resumed(run, tmp_path / "run.npz", change=change)
+    assert (tmp_path / "run.npz").read_bytes() == kept(run, "checkpoint.npz")
 
 
 def test_a_clone_without_symbolic_links_imports_the_engine(tmp_path):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxclust._estimator.sampled import Plan, SampledEstimator
+from jaxclust._estimator.sampled import Plan, Problem, SampledEstimator
 from jaxclust._sampling.sampler import ModelSampler, Observation
 from jaxclust.models.contracts import Model, pytree
 from jaxclust.models.gaussian import GaussianClusters, NormalInverseWishart
@@ -47,8 +47,10 @@ class Toy(SampledEstimator):
     ):
         vars(self).update({name: value for name, value in locals().items() if name != "self"})
 
-    def _fit(self, table):
+    def _pose(self, table, seed):
         starts = [{"labels": np.arange(6) % (1 + chain % 2)} for chain in range(self.n_chains)]
-        sampler = ToySampler(toy_model(table.values, self.n_slots))
-        draws = self._sample(sampler, starts, self._seed(), self.plan).draws
+        return Problem(ToySampler(toy_model(table.values, self.n_slots)), starts, self.plan)
+
+    def _fit(self, table):
+        draws = self._sample(self._problem_for(table)).draws
         self.draws_, self.averages_ = draws.labels, draws.averages["inclusion"]

@@ -157,13 +157,14 @@ class Ablated(SelectionMixture):
     change: Callable[[Any], Any]
     blind = False
 
-    def _run_chains(self, sampler: Any, starts: Any, seed: int, *rest: Any) -> Any:
-        rng = np.random.default_rng(seed)
+    def _run_chains(self, problem: Any) -> Any:
+        sampler, starts, rng = problem.sampler, problem.starts, np.random.default_rng(problem.seed)
         if self.blind:
             starts = [start | {"labels": rng.permutation(start["labels"])} for start in starts]
             sampler = dataclasses.replace(sampler, guides=None)
+        changed = dataclasses.replace(problem, sampler=self.change(sampler), starts=starts)
         run = super()._run_chains
-        result, self.seconds = timed(lambda: run(self.change(sampler), starts, seed, *rest))
+        result, self.seconds = timed(lambda: run(changed))
         return result
 
 

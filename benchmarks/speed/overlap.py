@@ -25,8 +25,8 @@ class _Ready(Exception):
 
 
 class _Unsampled(jc.FactorMixture):
-    def _sample_components(self, values: Any, sampler: Any, starts: Any, *rest: Any) -> Any:
-        raise _Ready(sampler, starts[0])
+    def _sample_components(self, values: Any, problem: Any, *rest: Any) -> Any:
+        raise _Ready(problem.sampler, problem.starts[0])
 
 
 @jax.jit

@@ -13,7 +13,6 @@ from sklearn.utils.validation import check_is_fitted
 
 from jaxclust._auto import mixed, results
 from jaxclust._auto.explanation import explain
-from jaxclust._auto.first_release import FirstReleaseRoute
 from jaxclust._auto.route import Route
 from jaxclust._common.arguments import check_choice, check_integer
 from jaxclust._common.memory import require_memory
@@ -32,7 +31,6 @@ from jaxclust._prepare.steps import replay
 from jaxclust._read.kinds import check_categorical
 from jaxclust._read.mixed import MixedTable, recoded
 from jaxclust._read.table import Table, Values
-from jaxclust._sampling.checkpoint import began_in_first_release
 
 _OWN_ARGUMENTS = ("normalize", "categorical", "layer")
 # Read from the chosen model, where it has them.
@@ -147,8 +145,6 @@ class AutoClustering(ClusterMixin, Estimator):
             Known nuisances such as batches, categorical or numeric, matched to the rows by name.
         """
         self._check_arguments()
-        if began_in_first_release(self.checkpoint):
-            return self._fit_input(X, covariates)
         X, aside = mixed.sorted_out(X, self.categorical, covariates, self.normalize)
         return self._fit_input(X, covariates, aside=aside)
 
@@ -243,8 +239,7 @@ class AutoClustering(ClusterMixin, Estimator):
             results.adopt_latent_classes(self, table)
             self.explanation_ = explain(self, "the table has categorical columns", False)
             return
-        kind = FirstReleaseRoute if began_in_first_release(self.checkpoint) else Route
-        route = kind(self._prepare, self.normalize, self.n_clusters, self.max_clusters)
+        route = Route(self._prepare, self.normalize, self.n_clusters, self.max_clusters)
         choice = route.choose(table)
         self.model_ = choice.model(**self._sampling_arguments() | choice.arguments)
         self.model_._fit_input(choice.table, **choice.fit_arguments())

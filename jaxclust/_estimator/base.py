@@ -14,8 +14,10 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from jaxclust._common.arguments import check_random_state, seed_from
+from jaxclust._common.interrupts import interrupts_restored
 from jaxclust._common.messages import quoted, warn
 from jaxclust._estimator import saving
+from jaxclust._estimator.checkpoint import Checkpoint
 from jaxclust._estimator.placement import PlacementMixin
 from jaxclust._estimator.reporting import ReportingMixin
 from jaxclust._estimator.scoring import ScoringMixin
@@ -30,9 +32,6 @@ from jaxclust._read.table import Table, Values
 
 __all__ = ["Estimator", "Table"]
 
-# scikit-learn keeps its own settings in private attributes that start so.
-_SETTINGS = ("_skl", "_metadata_request", "_parent_callback")
-
 
 class Estimator(PlacementMixin, ReportingMixin, ScoringMixin, BaseEstimator):
     """A subclass writes ``_check_arguments``, ``_fit`` and ``_predict_proba``.
@@ -43,8 +42,13 @@ class Estimator(PlacementMixin, ReportingMixin, ScoringMixin, BaseEstimator):
     #: The private attributes that a fit keeps, each under the name that it has in saved files.
     _saved: ClassVar[dict[str, str]] = {}
 
+    #: Arguments that are the user's code. A saved fit has None in their place.
+    _code_arguments: ClassVar[tuple[str, ...]] = ()
+
     # Override a switch by a property where it depends on the arguments.
     _integrates_missing = False
+    #: Whether `_checkpoint`, which exists during `_fit`, is the file that `checkpoint` names.
+    _keeps_checkpoint = False
     _drops_columns = True
     _warns_if_transposed = True
     _warns_if_unlogged = True
@@ -117,24 +121,35 @@ class Estimator(PlacementMixin, ReportingMixin, ScoringMixin, BaseEstimator):
         if table.is_sparse and not self._takes_sparse:
             table = table.dense(self._copies_of_table)
         validation.check_rows(table, getattr(self, "n_clusters", None))
-        with self._all_or_nothing():
+        with interrupts_restored(), self._all_or_nothing():
             self.n_features_in_ = len(table.kept)
             self.row_names_, self.column_names_ = table.row_names, table.column_names
             if table.column_names.dtype == object:
                 self.feature_names_in_ = table.column_names
-            self._steps: list[Step] = []
-            drops = self._drops_columns and not isinstance(X, Table)
-            table = self._prepare(IdleColumns() if drops else KeptColumns(table.kept), table)
-            if not isinstance(X, Table):
-                self._advise(table)
-            prepared = table if self._integrates_missing else self._prepare(Impute(), table)
+            path = vars(self).get("checkpoint") if self._keeps_checkpoint else None
+            self._checkpoint = Checkpoint(path, self, table, fit_arguments)
+            if self._checkpoint.is_decided:
+                table, prepared = self._checkpoint.restore(table)
+            else:
+                table, prepared = self._first_steps(table, is_checked=isinstance(X, Table))
+                self._checkpoint.note_imputed(table, prepared)
             with self._computing(prepared):
                 self._fit(prepared, **fit_arguments)
                 self._keep_for_scoring(table)
+            del self._checkpoint
             self._keep_for_reporting(table)
             sentences = [getattr(self, "explanation_", ""), *self._preparation_sentences()]
             self.explanation_: str = " ".join(filter(None, sentences))
         return self
+
+    def _first_steps(self, table: Table, is_checked: bool) -> tuple[Table, Table]:
+        """The columns that are kept, and the same as `_fit` takes them."""
+        self._steps: list[Step] = []
+        drops = self._drops_columns and not is_checked
+        table = self._prepare(IdleColumns() if drops else KeptColumns(table.kept), table)
+        if not is_checked:
+            self._advise(table)
+        return table, table if self._integrates_missing else self._prepare(Impute(), table)
 
     def _predict_input(self, X: Any, covariates: Any = None) -> Float[np.ndarray, "rows clusters"]:
         """The body of ``predict_proba``."""
@@ -194,10 +209,9 @@ class Estimator(PlacementMixin, ReportingMixin, ScoringMixin, BaseEstimator):
     @contextmanager
     def _all_or_nothing(self) -> Iterator[None]:
         """Start with no results, and put the earlier ones back if the fit fails."""
-        before, arguments = dict(vars(self)), self.get_params(deep=False)
-        for name in before.keys() - arguments.keys():
-            if name.endswith("_") or (name.startswith("_") and not name.startswith(_SETTINGS)):
-                del self.__dict__[name]
+        before = dict(vars(self))
+        for name in saving.learnt_names(self):
+            del self.__dict__[name]
         try:
             yield
         except BaseException:

@@ -1,7 +1,7 @@
 """What `StudentMixture` and `FactorMixture` share on many rows: starts, results and predictions."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import jax
 import numpy as np
@@ -10,7 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from jaxclust._common.arguments import check_choice
 from jaxclust._common.messages import counted, warn
-from jaxclust._estimator.sampled import Plan, Run, SampledEstimator
+from jaxclust._estimator.sampled import Plan, Problem, Run, SampledEstimator
 from jaxclust._posterior.convergence import Verdict, assess
 from jaxclust._posterior.decisions import Membership, clusters_matched, decided, decision
 from jaxclust._posterior.idata import to_idata
@@ -18,7 +18,6 @@ from jaxclust._posterior.mixtures import Elliptical
 from jaxclust._posterior.partitions import canonical, count_posterior, spread
 from jaxclust._posterior.point_estimates import credible_estimate
 from jaxclust._read.table import Values
-from jaxclust._sampling.checkpoint import began_in_first_release
 from jaxclust._sampling.components import ComponentSampler
 from jaxclust._sampling.layout import MOST_RECORDED_ROWS, Layout
 from jaxclust._sampling.modes import Origins
@@ -64,7 +63,7 @@ class ManyRowsEstimator(SampledEstimator):
         return credible_estimate(self._label_draws(), log_density, method, self.n_clusters)
 
     def _keeps_parameters(self, n_rows: int) -> bool:
-        return n_rows >= self._many_rows and not began_in_first_release(self.checkpoint)
+        return n_rows >= self._many_rows
 
     def _chances(self, values: Values) -> Membership:
         """Each cluster's probability, after a run with the parameters integrated out."""
@@ -106,7 +105,7 @@ class ManyRowsEstimator(SampledEstimator):
         self, values: Values, search: Callable[[np.random.Generator], ComponentSearch], seed: int
     ) -> tuple[list[Found], Layout, int]:
         """What a search found for each chain, the layout of the rows, and the first slots."""
-        # The first orders the rows, which a resumed run must find the same whatever its seed.
+        # The first orders the rows, which is then the same whatever the seed.
         seeds: list[Any] = [
             0,
             *((seed, chain) for chain in range(1, min(self.n_chains, _MOST_SEARCHES))),
@@ -126,19 +125,20 @@ class ManyRowsEstimator(SampledEstimator):
         rescue = 4 if n_rows <= 2000 else 1  # Beyond that, four rungs span too little.
         return Plan(*lengths, most_draws, rescue_temperatures=rescue)
 
-    def _sample_components(
-        self,
-        values: Values,
-        sampler: ComponentSampler,
-        starts: list[Any],
-        layout: Layout,
-        seed: int,
-        dims: Mapping[str, Sequence[str]] | None = None,
-    ) -> Run:
-        """Run the chains and set the common results."""
+    def _pose_components(
+        self, values: Values, sampler: ComponentSampler, starts: list[Any], layout: Layout
+    ) -> Problem:
         plan = self._many_rows_plan(len(values))
         origins = Origins([chain % _MOST_SEARCHES for chain in range(len(starts))])
-        run, verdict = self._run_chains(sampler.suited_to(starts[0]), starts, seed, plan, origins)
+        return Problem(sampler.suited_to(starts[0]), starts, plan, origins, {"layout": layout})
+
+    def _sample_components(
+        self, values: Values, problem: Problem, dims: Mapping[str, Sequence[str]] | None = None
+    ) -> Run:
+        """Run the chains and set the common results."""
+        sampler, starts = cast(ComponentSampler, problem.sampler), problem.starts
+        layout = problem.context["layout"]
+        run, verdict = self._run_chains(problem)
         draws, is_recorded = run.draws, len(values) <= MOST_RECORDED_ROWS
         further, components, log_densities = [], [], []
         n_rounds = -(-_FURTHER_DRAWS // len(starts))

@@ -5,8 +5,7 @@ import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from numbers import Integral, Real
-from typing import Any, cast
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import jax
@@ -16,52 +15,35 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from jaxclust._common.arguments import check_bool, check_choice, check_integer
+from jaxclust._common.interrupts import hold_interrupt
 from jaxclust._common.memory import require_memory
 from jaxclust._common.messages import warn
 from jaxclust._estimator.base import Estimator
+from jaxclust._legacy.checkpoints import OldRun
 from jaxclust._posterior.convergence import Verdict
 from jaxclust._posterior.idata import to_idata
 from jaxclust._posterior.partitions import count_posterior, similarity
 from jaxclust._posterior.point_estimates import credible_estimate
 from jaxclust._posterior.relabel import relabel
-from jaxclust._sampling.checkpoint import Checkpoint, began_in_first_release
+from jaxclust._read.table import Table
 from jaxclust._sampling.devices import agreed
 from jaxclust._sampling.driver import Driver
-from jaxclust._sampling.modes import UNSEARCHED, Origins, in_superchains
+from jaxclust._sampling.problem import Plan, Problem
 from jaxclust._sampling.progress import Draws
 from jaxclust._sampling.remedies import NO_REMEDIES, Remedies, first_ladder
-from jaxclust._sampling.sampler import ModelSampler, Sampler
+from jaxclust._sampling.resuming import entries_of
 from jaxclust._sampling.schedule import Schedule
-from jaxclust._sampling.scouting import scout
 from jaxclust.models.contracts import PartitionPrior, Position
 from jaxclust.models.partition_priors import BoundedCount
 
+__all__ = ["Plan", "Problem", "Run", "SampledEstimator", "is_watched"]
+
 _FIRST_SLOTS = 12
-_FEWEST_FIRST_DRAWS = 50
 # Left alone, a run stops doubling before its label draws pass this many cells.
 _MOST_LABEL_CELLS = 2**28
-# A resumed run may change these, and no other argument.
-_FREE_ON_RESUME = {"n_draws", "progress", "checkpoint", "device", "vectorize"}
 
 # Outside the estimators, so that neither `save` nor pickle carries a rows x rows matrix.
 _SIMILARITIES: WeakKeyDictionary[Any, tuple[Any, np.ndarray]] = WeakKeyDictionary()
-
-
-@dataclass(frozen=True)
-class Plan:
-    """A model's own choices for the sampling arguments that the user left at None.
-
-    Two remedies serve a run that fails its check, unless the user set its length. Tempering with
-    `rescue_temperatures` rungs is switched on where more draws would not do. With
-    `restart_stragglers`, chains stuck in a far lower mode begin again from the others.
-    """
-
-    n_warmup: int = 500
-    first_draws: int = 1000
-    most_draws: int = 16_000
-    n_temperatures: int = 1
-    rescue_temperatures: int = 1
-    restart_stragglers: bool = False
 
 
 @dataclass(frozen=True)
@@ -77,7 +59,10 @@ class Run:
 
 
 class SampledEstimator(Estimator):
-    """A subclass stores the arguments below, and calls `_sample` from its `_fit`."""
+    """A subclass stores the arguments below, and writes `_pose`.
+
+    Its `_fit` calls `_problem_for` and `_sample`, and then sets its own results from the run.
+    """
 
     n_clusters: int | None
     max_clusters: int | None
@@ -89,6 +74,7 @@ class SampledEstimator(Estimator):
     checkpoint: str | os.PathLike[str] | None
     progress: bool | None
 
+    _keeps_checkpoint = True
     #: Whether `labels_` has the count that most draws have. Left free, it may merge two clusters.
     _reports_likeliest_count = False
 
@@ -161,43 +147,65 @@ class SampledEstimator(Estimator):
         fewest, most = self._count_limits(n_items)
         return max(fewest, min(wanted, most))
 
-    def _sample(
-        self,
-        sampler: Sampler,
-        starts: list[Position],
-        seed: int,
-        plan: Plan = Plan(),
-        dims: Mapping[str, Sequence[str]] | None = None,
-        origins: Origins = UNSEARCHED,
-    ) -> Run:
-        """Run the chains and set the common results. `dims` names the axes of array traces."""
-        run, verdict = self._run_chains(sampler, starts, seed, plan, origins)
-        return self._summarise(run, verdict, dims)
+    def _pose(self, table: Table, seed: int, *arguments: Any, **named_arguments: Any) -> Problem:
+        """Decide everything: prepare, search and deal the starts. A resumed run skips this."""
+        raise NotImplementedError
 
-    def _run_chains(
-        self,
-        sampler: Sampler,
-        starts: list[Position],
-        seed: int,
-        plan: Plan,
-        origins: Origins = UNSEARCHED,
-    ) -> tuple[Run, Verdict]:
+    def _problem_for(self, table: Table, **fit_arguments: Any) -> Problem:
+        """The checkpoint's problem, or else a new one."""
+
+        def pose() -> Problem:
+            seed = agreed(self._seed())
+            problem = replace(self._pose(table, seed, **fit_arguments), seed=seed)
+            return problem.scouted()
+
+        def taken_over(old: OldRun) -> Problem:
+            with old.features_of_its_release(self):
+                problem = pose()
+            if same := old.carried_on(problem, lambda at: self._driver(at).resume(checkpoint.read)):
+                return same
+            if old.is_of_other_data(problem):
+                raise checkpoint.refusal("belongs to a run on other data")
+            checkpoint.set_aside()
+            return old.begun_again(problem).nested()
+
+        checkpoint = self._checkpoint
+        return checkpoint.decided(
+            lambda: taken_over(checkpoint.old) if checkpoint.old else pose().nested()
+        )
+
+    def _sample(self, problem: Problem, dims: Mapping[str, Sequence[str]] | None = None) -> Run:
+        """Run the chains and set the common results. `dims` names the axes of array traces."""
+        return self._summarise(*self._run_chains(problem), dims)
+
+    def _run_chains(self, problem: Problem) -> tuple[Run, Verdict]:
         """The first half of `_sample`, for a model that edits the draws before the summary."""
-        checkpoint = None
-        if self.checkpoint is not None:
-            checkpoint = Checkpoint(self.checkpoint, sampler, self._resume_settings())
-        if origins.scouts:
-            scouting = cast(ModelSampler, sampler), starts, origins, agreed(seed)
-            sampler, starts, origins = scout(*scouting)
-        if not began_in_first_release(self.checkpoint):
-            starts, origins = in_superchains(starts, origins)
+        driver, checkpoint = self._driver(problem), self._checkpoint
+        if checkpoint.read("progress") and not driver.resume(checkpoint.read):
+            raise checkpoint.refusal("belongs to a run of another model")
+
+        def save(only_if_due: bool = True) -> None:
+            checkpoint.write(lambda: entries_of(driver.progress), only_if_due)
+
+        try:
+            is_shown = is_watched() if self.progress is None else self.progress
+            draws, verdict = driver.run(is_shown, save)
+        finally:
+            hold_interrupt()
+            save(only_if_due=False)
+        unaligned = np.empty((*draws.labels.shape[:2], driver.n_slots), np.int16)
+        return Run(draws, unaligned, driver.further_positions), verdict
+
+    def _driver(self, problem: Problem) -> Driver:
+        """The problem's plan, wherever the user's arguments leave a choice."""
+        sampler, starts, plan, origins = (
+            problem.sampler,
+            problem.starts,
+            problem.plan,
+            problem.origins,
+        )
         if self.n_clusters == 1:  # There is no other start to try.
             origins = replace(origins, lineage=range(len(starts)))
-        if origins.n_superchains:  # Many chains may each be short.
-            first_draws = max(
-                plan.first_draws * origins.n_superchains // len(starts), _FEWEST_FIRST_DRAWS
-            )
-            plan = replace(plan, first_draws=min(first_draws, plan.first_draws))
         traces = jax.eval_shape(sampler.observe, jax.tree.map(np.asarray, starts[0])).traces
         cells_a_draw = len(starts) * traces.get("labels", starts[0]["labels"]).size
         affordable = max(_MOST_LABEL_CELLS // cells_a_draw, 100)
@@ -218,20 +226,9 @@ class SampledEstimator(Estimator):
         else:
             ladder = 1 / np.asarray(self.temperatures, float)
         adapt = self.temperatures is None
-        remedies = self._remedies(plan)
-        driver = Driver(
-            sampler, starts, schedule, seed, ladder, adapt, checkpoint, origins, remedies
-        )
-        draws, verdict = driver.run(is_watched() if self.progress is None else self.progress)
-        unaligned = np.empty((*draws.labels.shape[:2], driver.n_slots), np.int16)
-        return Run(draws, unaligned, driver.further_positions), verdict
-
-    def _remedies(self, plan: Plan) -> Remedies:
-        """A remedy discards the draws so far, which no run of release 0.1 expected."""
-        if self.n_draws is not None or began_in_first_release(self.checkpoint):
-            return NO_REMEDIES
-        may_temper = self.n_temperatures is None and self.temperatures is None
-        return Remedies(plan.rescue_temperatures if may_temper else 1, plan.restart_stragglers)
+        rescue = plan.rescue_temperatures if adapt and self.n_temperatures is None else 1
+        remedies = NO_REMEDIES if self.n_draws else Remedies(rescue, plan.restart_stragglers)
+        return Driver(sampler, starts, schedule, problem.seed, ladder, adapt, origins, remedies)
 
     def _summarise(
         self, run: Run, verdict: Verdict, dims: Mapping[str, Sequence[str]] | None = None
@@ -256,17 +253,6 @@ class SampledEstimator(Estimator):
         if not self.converged_:
             warn(self.convergence_message_, ConvergenceWarning)
         return Run(draws, mapping, run.further_positions)
-
-    def _resume_settings(self) -> dict[str, str]:
-        """Arguments that are arrays or objects show in the sampler's fingerprint instead."""
-        settings = {"estimator": type(self).__name__}
-        for name, value in self.get_params(deep=False).items():
-            if name == "temperatures" and value is not None:
-                settings[name] = repr([float(temperature) for temperature in value])
-            elif name not in _FREE_ON_RESUME:
-                plain = int(value) if isinstance(value, Integral) else value
-                settings[name] = str(plain) if isinstance(value, str | Real | None) else "given"
-        return settings
 
 
 def _check_temperatures(temperatures: Any, n_temperatures: int | None) -> None:

@@ -6,14 +6,35 @@ from typing import Any
 
 from sklearn.utils.validation import check_is_fitted
 
+from jaxclust._common.messages import warn
 from jaxclust._exports import ESTIMATORS, find_export
+from jaxclust._legacy import format1
+from jaxclust._legacy.steps import upgraded_step
 from jaxclust._prepare.steps import step_from, step_state
-from jaxclust._storage import files, format1
-from jaxclust._storage.manifest import storable
+from jaxclust._storage import files
+from jaxclust._storage.manifest import can_hold
 from jaxclust._storage.records import Record
 
 # With a blank in it, so that no attribute of format 1 can have this name.
 _FORMAT = "jaxclust format"
+# scikit-learn keeps its own settings in private attributes that start so.
+_SETTINGS = ("_skl", "_metadata_request", "_parent_callback")
+
+
+def learnt_names(estimator: Any) -> set[str]:
+    """The attributes that fitting has set."""
+    return {
+        name
+        for name in vars(estimator).keys() - estimator.get_params(deep=False).keys()
+        if name.endswith("_") or (name.startswith("_") and not name.startswith(_SETTINGS))
+    }
+
+
+def learnt_state(estimator: Any) -> dict[str, Any]:
+    """`state_of` a fit that is under way, without its arguments and its checkpoint."""
+    state, names = state_of(estimator), learnt_names(estimator) - {"_checkpoint"}
+    attributes = {name: value for name, value in state["attributes"].items() if name in names}
+    return state | {"attributes": attributes}
 
 
 def state_of(estimator: Any) -> dict[str, Any]:
@@ -44,7 +65,7 @@ def restore(estimator: Any, saved: dict[str, Any]) -> None:
     attributes.update(saved["attributes"])
     attributes.update({declared[name]: value for name, value in saved["state"].items()})
     if saved["steps"] is not None:
-        attributes["_steps"] = [step_from(step) for step in saved["steps"]]
+        attributes["_steps"] = [step_from(upgraded_step(step)) for step in saved["steps"]]
 
 
 def save(fit: Any, path: str | os.PathLike[str]) -> None:
@@ -56,13 +77,16 @@ def save(fit: Any, path: str | os.PathLike[str]) -> None:
     files.write(path, fit, getattr(fit, "idata_", None), _RECORDS)
 
 
-def load(path: str | os.PathLike[str]) -> Any:
+def load(path: str | os.PathLike[str], family: Any = None) -> Any:
     """Read a fit that ``save`` wrote.
 
     Parameters
     ----------
     path : str or path
         The netCDF file. It holds only data: loading runs no code from it, and reads no other file.
+    family : optional
+        What a `Mixture` was fitted with, since a file holds no code. Without it the fit opens with
+        all its results, but cannot place or score new rows.
 
     Returns
     -------
@@ -75,7 +99,12 @@ def load(path: str | os.PathLike[str]) -> Any:
         If the file is not a saved fit, is damaged or cut short, points to data outside itself,
         or has a newer format.
     """
-    return files.read(path, _RECORDS, _is_exported)
+    fit = files.read(path, _RECORDS, _is_exported)
+    if family is not None:
+        if "family" not in fit._code_arguments:
+            raise ValueError(f"{path} holds a {type(fit).__name__}, which takes no family.")
+        fit.family = family
+    return fit
 
 
 def _declared(kind: type) -> dict[str, str]:
@@ -99,8 +128,21 @@ def _parts(estimator: Any) -> list[Any]:
     # Metadata requests configure scikit-learn's routing in one process; they are not the fit.
     for name in (*arguments, "_metadata_request"):
         attributes.pop(name, None)
-    arguments = {name: storable(value, name, _RECORDS) for name, value in arguments.items()}
+    arguments = {name: _storable(estimator, name, value) for name, value in arguments.items()}
     return [type(estimator).__name__, arguments, attributes, saved]
+
+
+def _storable(estimator: Any, name: str, argument: Any) -> Any:
+    """An argument, or its description: a fit is worth keeping even without it."""
+    if can_hold(argument, _RECORDS):
+        return argument
+    if name in estimator._code_arguments:
+        return None
+    warn(
+        f"A file cannot hold the {type(argument).__name__} given as {name}, so only its "
+        f"description is saved. The results are complete; set {name} again before refitting."
+    )
+    return f"not saved: {argument!r}"
 
 
 def _build(

@@ -36,13 +36,10 @@ class TakeLogarithms(Step, saved_as="logarithms"):
     """Of the columns that the data show to need one."""
 
     learnt: Logarithms | None = None
-    as_first_release: bool = False
 
     def fit(self, table: Table) -> Table:
         some = table.values[:: -(-len(table.values) // _MOST_ROWS)]
-        self.learnt = fit_logarithms(
-            table.values if self.as_first_release else some, self.as_first_release
-        )
+        self.learnt = fit_logarithms(some)
         return self.transform(table)
 
     def transform(self, table: Table) -> Table:
@@ -86,11 +83,11 @@ class Log2(Step, saved_as="log2"):
         return "Took log2(1 + x)." if self.offset else "Took log2(x)."
 
 
-def fit_logarithms(values: Values, as_first_release: bool = False) -> Logarithms | None:
+def fit_logarithms(values: Values) -> Logarithms | None:
     """None if the table is best left as it is."""
     if has_few_columns(values):
         return _by_column(values)
-    return _of_intensities(values, as_first_release) if values.shape[1] >= _MANY_COLUMNS else None
+    return _of_intensities(values) if values.shape[1] >= _MANY_COLUMNS else None
 
 
 def take_logarithms(logarithms: Logarithms | None, values: Values) -> Values:
@@ -103,7 +100,7 @@ def take_logarithms(logarithms: Logarithms | None, values: Values) -> Values:
     return np.where(signs == 0, values, signs * logged)
 
 
-def _of_intensities(values: Values, as_first_release: bool) -> Logarithms | None:
+def _of_intensities(values: Values) -> Logarithms | None:
     """One logarithm for all cells, if the spread grows with the level."""
     low, median, high = np.nanquantile(values, [0.1, 0.5, 0.99], method="lower")
     if high - median <= _LONG_TAIL * (median - low) or high == low:
@@ -112,12 +109,10 @@ def _of_intensities(values: Values, as_first_release: bool) -> Logarithms | None
     ranks = [np.argsort(np.argsort(figure)) for figure in (centre, scale)]
     growth = np.corrcoef(np.array(ranks, float))[0, 1]
     leans = np.mean(np.nansum(scores**3, axis=0) > 0) >= 0.7
-    if growth < 0.5 or not (leans or (growth > 0.8 and not as_first_release)):
+    if growth < 0.5 or not (leans or growth > 0.8):
         return None
     # Well up among the cells, so that the noise of faint ones is not magnified.
     start = np.quantile(values[values > low], _START_QUANTILE) - low
-    if as_first_release:
-        start = (median if median > low else np.quantile(values[values > low], 0.25)) - low
     settings = {"sign": 1.0, "origin": low, "start": start, "slope": 0.0}
     return {name: np.full(values.shape[1], value) for name, value in settings.items()}
 

@@ -59,7 +59,6 @@ class ScreenColumns(KeptColumns, saved_as="screen"):
 
     selects_among_noise: bool = True
     most_rows: int = 2000
-    peels_tall: bool = False
     for_selection: bool = False
     is_dense: bool = False
     n_noise: int = 0
@@ -70,7 +69,7 @@ class ScreenColumns(KeptColumns, saved_as="screen"):
             np.sort(np.random.default_rng(0).permutation(n_rows)[: self.most_rows])
         )
         varying = some.with_columns(_varies(some.values))
-        found = screen(varying.values, self.peels_tall)
+        found = screen(varying.values)
         self.is_dense = bool(found.structured.all() and not found.is_diagonal)
         # Among mere noise, that model would make clusters of the rows with an extreme cell.
         is_worthwhile = found.structured.any() or self.selects_among_noise or _has_gaps(some.values)
@@ -90,16 +89,13 @@ class ScreenColumns(KeptColumns, saved_as="screen"):
         return noise if self.n_noise else ""
 
 
-def screen(values: Values, peels_tall: bool = False) -> Screen:
-    """Peel off the columns of one partition after another, until only noise is left.
-
-    With `peels_tall`, as in release 0.1, a tall table is searched even if it is plainly dense.
-    """
+def screen(values: Values) -> Screen:
+    """Peel off the columns of one partition after another, until only noise is left."""
     columns = _columns(values)
     scores = np.asarray(columns.values)
     # Pulled in, or the search would make a cluster of any row with a few extreme cells.
     calm = _columns(np.clip(np.where(columns.observed, scores, np.nan), -_REACH, _REACH))
-    some = np.asarray(calm.values)[:: 1 if peels_tall else -(-len(values) // values.shape[1])]
+    some = np.asarray(calm.values)[:: -(-len(values) // values.shape[1])]
     modes = None if _is_dense(some - some.mean(axis=0)) else _peel(calm)
     if modes is None:
         return Screen(np.ones(values.shape[1], bool), False)

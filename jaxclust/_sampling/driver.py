@@ -1,7 +1,7 @@
 """Run chains in chunks until they converge, the draws asked for are made, or the user stops."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +12,6 @@ from tqdm.auto import tqdm
 
 from jaxclust._common.devices import current_placement
 from jaxclust._posterior.convergence import Verdict, assess
-from jaxclust._sampling.checkpoint import Checkpoint
 from jaxclust._sampling.chunk import SWAP_RATES, capacity, start_chain
 from jaxclust._sampling.devices import agreed, place, stack, unstack
 from jaxclust._sampling.modes import UNSEARCHED, Origins, heights_for, with_history
@@ -24,6 +23,7 @@ from jaxclust._sampling.remedies import (
     with_stragglers_restarted,
     with_tempering,
 )
+from jaxclust._sampling.resuming import restored
 from jaxclust._sampling.sampler import Sampler, with_field
 from jaxclust._sampling.schedule import Schedule
 from jaxclust.models.contracts import Position
@@ -32,6 +32,7 @@ from jaxclust.samplers.tempering import adapt_ladder
 _CHUNK_SECONDS, _AMORTISING_STEPS = (0.5, 5.0), 5
 _SHORTEST_SECONDS = 1e-6  # A coarse clock may see no time pass.
 _MOST_STAGES = 4
+_SINGLE_PRECISION = 1e-6
 _MOST_SLOTS = np.iinfo(np.int16).max
 
 
@@ -46,13 +47,12 @@ class Driver:
         seed: int,
         ladder: Float[np.ndarray, " rungs"],
         adapt: bool = True,
-        checkpoint: Checkpoint | None = None,
         origins: Origins = UNSEARCHED,
         remedies: Remedies = NO_REMEDIES,
     ) -> None:
         self._placement = current_placement()
         self._sampler = sampler = with_field(sampler, "vectorize", self._placement.vectorize)
-        self._first_schedule, self._checkpoint = schedule, checkpoint
+        self._first_schedule, self._ladder = schedule, ladder
         self._adapt, self._remedies, self._searched = adapt, remedies, len(origins.modes) > 0
         self._n_superchains = origins.n_superchains
         self._heights = heights_for(origins, starts[0])
@@ -62,29 +62,39 @@ class Driver:
         self._n_chains, self._n_items = len(starts), starts[0]["labels"].size
         self._capacity = capacity(summits["labels"].shape[-1])
         stage, marks = Stage(origins.lineage_of(starts)), {0: chains.sums}
-        fresh = Progress(agreed(seed), sampler.n_slots, 0, chains, marks, (), stage, summits, {})
-        self._progress = fresh if checkpoint is None else checkpoint.resume(fresh)
-        self._keep_saved_warm_up()
+        self._progress = Progress(seed, sampler.n_slots, 0, chains, marks, (), stage, summits)
         self._chunk_steps = 1
         self._place()
-        if self._progress.records:
-            self._name_todays_records()
 
-    def run(self, show_progress: bool = False) -> tuple[Draws, Verdict]:
-        """Sample, and judge the draws. After Ctrl-C the verdict is that of an unfinished run."""
-        schedule, done = self._schedule, self._progress.iteration
-        if schedule.n_draws is not None and done > schedule.checks()[-1]:
+    def resume(self, read: Callable[[str], Any]) -> bool:
+        """Take up saved progress, unless its last draws have another density under this sampler."""
+        progress = restored(read, self._progress)
+        if progress is None or not self._has_same_target(progress):
+            return False
+        self._progress, schedule = progress, self._first_schedule
+        n_made = progress.iteration - progress.stage.began - schedule.n_warmup
+        if schedule.n_draws is not None and n_made > schedule.n_draws:
             raise ValueError(
-                f"The checkpoint already holds {done - schedule.warm} draws a chain, more "
+                f"The checkpoint already holds {n_made} draws a chain, more "
                 f"than n_draws={schedule.n_draws}. Raise n_draws or give `checkpoint` another path."
             )
+        self._place()
+        return True
+
+    def run(
+        self, show_progress: bool = False, after_chunk: Callable[[], None] = lambda: None
+    ) -> tuple[Draws, Verdict]:
+        """Sample, and judge the draws. After Ctrl-C the verdict is that of an unfinished run."""
+        schedule, done = self._schedule, self._progress.iteration
+        if self._progress.records:
+            self._name_todays_records()
         bar = tqdm(desc="Compiling", initial=done, unit="draw", disable=not show_progress)
         judged = None
         try:
             check = min((check for check in schedule.checks() if check >= done), default=done)
             while True:
                 bar.total = check
-                self._advance_to(check, bar)
+                self._advance_to(check, bar, after_chunk)
                 draws, verdict = judged = self._judge()
                 if not verdict.converged:
                     self._progress = self._remedied(draws, verdict)
@@ -104,8 +114,10 @@ class Driver:
             return draws, Verdict(False, message, verdict.figures | {"interrupted": True})
         finally:
             bar.close()
-            if self._checkpoint is not None:
-                self._checkpoint.write(self._progress)
+
+    @property
+    def progress(self) -> Progress:
+        return self._progress
 
     @property
     def n_slots(self) -> int:
@@ -137,7 +149,7 @@ class Driver:
 
     def _judge(self) -> tuple[Draws, Verdict]:
         first = self._schedule.first_kept(self._progress.iteration)
-        # An earlier release may have doubled at other iterations.
+        # A resumed run may have doubled at other iterations.
         draws = draws_since(self._progress, max(at for at in self._progress.marks if at <= first))
         scalars, summits = draws.scalars, self._progress.summits
         unjudged = getattr(self._sampler, "unjudged", lambda scalars: ())(scalars)
@@ -163,16 +175,14 @@ class Driver:
             return with_tempering(progress, remedies.n_temperatures)
         return progress
 
-    def _keep_saved_warm_up(self) -> None:
-        """A resumed run's warm-up ends where it did, though the model's choice may have changed."""
-        progress = self._progress
-        n_draws = sum(chunk["labels"].shape[1] for chunk in progress.records)
-        if n_draws or progress.iteration >= self._schedule.warm:
-            warm = progress.iteration - n_draws
-            self._first_schedule = replace(
-                self._first_schedule, n_warmup=warm - progress.stage.began
-            )
-            self._progress = progress._replace(marks={warm: progress.chains.sums} | progress.marks)
+    def _has_same_target(self, progress: Progress) -> bool:
+        if not progress.records:  # Warm-up may go on from any position.
+            return True
+        sampler, state = self._sampler.with_slots(progress.n_slots), progress.chains.state
+        positions = [unstack(state.replicas.position, (at, 0)) for at in range(self._n_chains)]
+        found = [start_chain(sampler, at, self._ladder)[1]["log_density"] for at in positions]
+        recorded = progress.records[-1]["log_density"][:, -1]
+        return np.allclose(found, recorded, rtol=_SINGLE_PRECISION, atol=_SINGLE_PRECISION)
 
     def _name_todays_records(self) -> None:
         """End the saved draws with an empty chunk, since their writer may have recorded others."""
@@ -181,7 +191,7 @@ class Driver:
         empty = {name: np.asarray(rows[:, :0]) for name, rows in chunk.records.items()}
         self._progress = progress._replace(records=(*progress.records, empty))
 
-    def _advance_to(self, end: int, bar: Any) -> None:
+    def _advance_to(self, end: int, bar: Any, after_chunk: Callable[[], None]) -> None:
         while (start := self._progress.iteration) < end:
             stop = min(mark for mark in (*self._schedule.marks(), end) if mark > start)
             n_steps = min(self._chunk_steps, stop - start)
@@ -190,8 +200,7 @@ class Driver:
             self._chunk_steps = agreed(self._chunk_length((time.monotonic() - began) / n_steps))
             bar.set_description("Warm-up" if start < self._schedule.warm else "Sampling", False)
             bar.update(n_steps)
-            if self._checkpoint is not None:
-                self._checkpoint.write(self._progress, only_if_due=True)
+            after_chunk()
 
     def _chunk_length(self, step_seconds: float) -> int:
         """Short chunks keep the bar and Ctrl-C lively; their length changes no draw.
@@ -246,14 +255,6 @@ class Driver:
     def _place(self) -> None:
         sampler = self._sampler.with_slots(self._progress.n_slots)
         self._placed = place(sampler, self._n_chains, self._placement)
-
-
-def pilot(
-    sampler: Sampler, starts: list[Position], seed: int, n_steps: int = 500
-) -> list[Position]:
-    """Where untempered chains stand after a short run."""
-    schedule = Schedule(n_steps, 1, 1, 1, drop_early=False)
-    return next(Driver(sampler, starts, schedule, seed, np.ones(1)).further_positions(1, n_steps))
 
 
 def _as_arrays(position: Position) -> dict[str, Any]:

@@ -32,7 +32,7 @@ class Progress(NamedTuple):
 
     `marks` holds the chains' sums at earlier iterations; `records` the chunks since warm-up,
     each array shaped (chains, draws, ...); `summits` the `log_density` and `labels` of the best
-    state that each chain has reached; `sums_began` the iteration of any sum that began late.
+    state that each chain has reached.
     """
 
     seed: int
@@ -43,12 +43,10 @@ class Progress(NamedTuple):
     records: tuple[Arrays, ...]
     stage: Stage
     summits: Arrays
-    sums_began: dict[str, int]
 
     def averages_since(self, mark: int) -> Arrays:
         return {
-            name: (np.asarray(total) - self.marks[mark][name])
-            / (self.iteration - max(mark, self.sums_began.get(name, 0)))
+            name: (np.asarray(total) - self.marks[mark][name]) / (self.iteration - mark)
             for name, total in self.chains.sums.items()
         }
 
@@ -70,7 +68,7 @@ class Progress(NamedTuple):
 class Draws(NamedTuple):
     """The kept draws. Traces and statistics are (chains, draws, ...); averages (chains, ...).
 
-    Traces that are `incomplete` are NaN, or 0, in the draws that an earlier release made.
+    Traces that a resumed run added are `incomplete`: NaN, or 0, in the earlier draws.
     """
 
     labels: Int[np.ndarray, "chains draws items"]

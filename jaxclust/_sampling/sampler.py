@@ -37,9 +37,8 @@ class Sampler(Protocol):
     """A pytree of data and hyperparameters that knows how to move a position.
 
     The driver sets any field named `vectorize` or `iteration`, in it or in a dataclass that it
-    holds, as `Model` has them. A field named `guides` holds what only steers proposals: a resumed
-    run may differ in it. An optional method ``unjudged(scalars)`` names traces that the verdict
-    leaves out.
+    holds, as `Model` has them. An optional method ``unjudged(scalars)`` names traces that the
+    verdict leaves out.
     """
 
     @property

@@ -6,11 +6,12 @@ all of those are summed out, approximately, and partitions are climbed and ranke
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from typing import NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float
-from scipy import special, stats
+from scipy import special
 
 from jaxclust._search.guides import differing
 from jaxclust._search.rivals import row_weights, splits_and_merges
@@ -39,27 +40,105 @@ class ShiftMode(NamedTuple):
     score: float
 
 
-class ShiftSearch:
-    """`values` are in the model's units, with NaN for gaps; `diagonal` supplies candidates.
+@dataclass(eq=False)
+class ShiftScore:
+    """About the log posterior of a partition, up to a constant. `columns` are centred.
 
-    The score differs from the model's marginal in three ways. Shifts and variances come from one
-    fitted law each, without atoms. The clusters on a column's baseline are neighbours in the order
-    of their means. Censored cells are drawn once.
+    It differs from the model's marginal in three ways. Shifts and variances come from one fitted
+    law each, without atoms. The clusters on a column's baseline are neighbours in the order of
+    their means. Censored cells are drawn once.
     """
+
+    columns: Columns
+    squares: Float[np.ndarray, " columns"]
+    inclusion_prior: float
+    shape: float = 1.0
+    scale: float = 1.0
+    slab: float = 1.0
+    work: float = field(default=0.0, init=False)
+    _scores: dict[int, float] = field(default_factory=dict, init=False)
+    _priors: dict[int, tuple[np.ndarray, float]] = field(default_factory=dict, init=False)
+
+    @classmethod
+    def of(cls, values: Cells, inclusion_prior: float, typical: Labels) -> Self:
+        observed = ~np.isnan(values)
+        centred = np.nan_to_num(values - np.nanmean(values, axis=0))
+        columns = Columns(centred, observed.astype(float), observed.sum(axis=0))
+        score = cls(columns, np.sum(centred**2, axis=0), inclusion_prior)
+        score.shape, score.scale = score._variance_prior(typical)
+        score.slab = max(_SLAB_VARIANCES, key=lambda slab: score._log_marginal(typical, slab))
+        return score
+
+    def __call__(self, labels: Labels) -> float:
+        labels = canonical(labels)
+        if (key := hash(labels.tobytes())) not in self._scores:
+            sizes = np.bincount(labels)
+            prior = self._prior(len(sizes))[1] + special.gammaln(sizes).sum()
+            self._scores[key] = self._log_marginal(labels, self.slab) + prior
+            self.work += len(self.squares) * (len(labels) + len(sizes) ** 2)
+        return self._scores[key]
+
+    def _log_marginal(self, labels: Labels, slab: float) -> float:
+        counts, sums = cluster_sums(self.columns, labels)
+        order = np.argsort(sums / np.maximum(counts, 1), axis=0)
+        counts, sums = (np.take_along_axis(cells, order, axis=0) for cells in (counts, sums))
+        n_clusters, seen = len(counts), np.maximum(counts, 1)
+        means = sums / seen
+        parts = np.array([counts, sums, sums * means, means, means**2, np.log(seen)])
+        running = np.concatenate([0 * parts[:, :1], parts.cumsum(axis=1)], axis=1)
+        within = np.maximum(self.squares - running[2, -1], 0)
+        total = np.full(len(within), -np.inf)
+        for n_marked, log_prior in enumerate(self._prior(n_clusters)[0]):
+            # Each run of clusters that may lie on the baseline, and the marked ones outside it.
+            inside = running[:, n_clusters - n_marked :] - running[:, : n_marked + 1]
+            size, outside = np.maximum(inside[0], 1), running[3:, -1:] - inside[3:]
+            baseline = inside[1] / size
+            residual = within + np.maximum(inside[2] - inside[1] * baseline, 0)
+            shifts = outside[1] - baseline * (2 * outside[0] - n_marked * baseline)
+            half = np.maximum(self.columns.counts - 1 - n_marked, 0) / 2
+            terms = -(self.shape + half) * np.log(self.scale + residual / 2)
+            terms -= (np.log(size) + outside[2] + shifts / slab) / 2
+            peak = terms.max(axis=0)
+            constant = special.gammaln(self.shape + half) + log_prior - n_marked * np.log(slab) / 2
+            total = np.logaddexp(total, constant + peak + np.log(np.exp(terms - peak).sum(axis=0)))
+        return float(total.sum())
+
+    def _prior(self, n_clusters: int) -> tuple[Float[np.ndarray, " marked"], float]:
+        """Of a column's marking 0, 1, ... named clusters; and of the count, whatever the sizes."""
+        if n_clusters not in self._priors:
+            n_items, marked = len(self.columns.values), np.arange(n_clusters)[:, None]
+            on, off = RHO_SHAPE, RHO_SHAPE * (1 / self.inclusion_prior - 1)
+            # Some of the clusters that might be marked are not after all.
+            spare = np.arange(n_clusters + 1) - marked
+            terms = special.betaln(on + marked + spare, off + n_clusters - marked - spare)
+            terms += marked * np.log(SLAB_MEAN) + spare * np.log1p(-SLAB_MEAN)
+            ways = special.comb(n_clusters - marked, spare)
+            patterns = special.logsumexp(terms, 1, ways) - special.betaln(on, off)
+            grid = np.geomspace(1e-9, 10, 200)
+            seatings = (n_clusters + CONCENTRATION_PRIOR[0]) * np.log(grid) - n_items * grid
+            seatings += special.gammaln(grid) - special.gammaln(grid + n_items)
+            self._priors[n_clusters] = patterns, float(special.logsumexp(seatings))
+        return self._priors[n_clusters]
+
+    def _variance_prior(self, labels: Labels) -> tuple[float, float]:
+        """The inverse gamma law that matches the spread of the log variances (Smyth 2004)."""
+        counts, sums = cluster_sums(self.columns, labels)
+        half = np.maximum(self.columns.counts - np.sum(counts > 0, axis=0), 1) / 2
+        within = self.squares - np.sum(sums**2 / np.maximum(counts, 1), axis=0)
+        logs = np.log(np.maximum(within, 0.01 * self.squares) / 2) - special.digamma(half)
+        excess = logs.var() - special.polygamma(1, half).mean()
+        shape = _VARIANCE_SHAPES[np.abs(special.polygamma(1, _VARIANCE_SHAPES) - excess).argmin()]
+        shape = min(shape, len(logs) / 2)  # A few columns cannot show that variances are equal.
+        return float(shape), float(np.exp(logs.mean() + special.digamma(shape)))
+
+
+class ShiftSearch:
+    """`values` are in the model's units, with NaN for gaps; `diagonal` supplies candidates."""
 
     def __init__(
         self, values: Cells, inclusion_prior: float, diagonal: SparseSearch, typical: Labels
     ) -> None:
-        observed = ~np.isnan(values)
-        centred = np.nan_to_num(values - np.nanmean(values, axis=0))
-        self._columns = Columns(centred, observed.astype(float), observed.sum(axis=0))
-        self._squares, self._diagonal = np.sum(centred**2, axis=0), diagonal
-        self._rho = stats.beta(RHO_SHAPE, RHO_SHAPE * (1 / inclusion_prior - 1))
-        self._scores: dict[int, float] = {}
-        self._priors: dict[int, tuple[np.ndarray, float]] = {}
-        self._work = 0.0
-        self._shape, self._scale = self._variance_prior(typical)
-        self._slab = max(_SLAB_VARIANCES, key=lambda slab: self._log_marginal(typical, slab))
+        self.score, self._diagonal = ShiftScore.of(values, inclusion_prior, typical), diagonal
 
     def run(self, found: list[Mode]) -> list[ShiftMode]:
         """Climb from the most different of the modes `found`, then from kicks of the best."""
@@ -78,18 +157,8 @@ class ShiftSearch:
         weights = row_weights(self._diagonal, self._diagonal.evaluate(labels))[:, :-1]
         weights[np.arange(len(labels)), labels] = -np.inf
         for cluster in range(labels.max() + 1):
-            if self._work < _MOST_WORK:
+            if self.score.work < _MOST_WORK:
                 yield self._mode(np.where(labels == cluster, weights.argmax(axis=1), labels))
-
-    def score(self, labels: Labels) -> float:
-        """About the log posterior of the partition, up to a constant."""
-        labels = canonical(labels)
-        if (key := hash(labels.tobytes())) not in self._scores:
-            sizes = np.bincount(labels)
-            prior = self._prior(len(sizes))[1] + special.gammaln(sizes).sum()
-            self._scores[key] = self._log_marginal(labels, self._slab) + prior
-            self._work += len(self._squares) * (len(labels) + len(sizes) ** 2)
-        return self._scores[key]
 
     def _mode(self, labels: Labels) -> ShiftMode:
         return ShiftMode(canonical(labels), self.score(labels))
@@ -97,14 +166,14 @@ class ShiftSearch:
     def _climb(self, mode: ShiftMode) -> ShiftMode:
         fewest = self._diagonal.fewest
         most = min(self._diagonal.most, max(_MOST_CLUSTERS, mode.labels.max() + 1))
-        while self._work < _MOST_WORK:
+        while self.score.work < _MOST_WORK:
             before, labels = mode, mode.labels
             for rows, targets in self._changes(labels):
                 trial = labels.copy()
                 trial[rows] = targets
                 if fewest <= len(np.unique(trial)) <= most and self.score(trial) > mode.score:
                     labels, mode = trial, self._mode(trial)
-                if self._work > _MOST_WORK:
+                if self.score.work > _MOST_WORK:
                     break
             if mode is before:
                 break
@@ -123,56 +192,3 @@ class ShiftSearch:
             yield labels == second, int(first)
         for other in splits_and_merges(self._diagonal, near):
             yield other != labels, other[other != labels]
-
-    def _log_marginal(self, labels: Labels, slab: float) -> float:
-        counts, sums = cluster_sums(self._columns, labels)
-        order = np.argsort(sums / np.maximum(counts, 1), axis=0)
-        counts, sums = (np.take_along_axis(cells, order, axis=0) for cells in (counts, sums))
-        n_clusters, seen = len(counts), np.maximum(counts, 1)
-        means = sums / seen
-        parts = np.array([counts, sums, sums * means, means, means**2, np.log(seen)])
-        running = np.concatenate([0 * parts[:, :1], parts.cumsum(axis=1)], axis=1)
-        within = np.maximum(self._squares - running[2, -1], 0)
-        total = np.full(len(within), -np.inf)
-        for n_marked, log_prior in enumerate(self._prior(n_clusters)[0]):
-            # Each run of clusters that may lie on the baseline, and the marked ones outside it.
-            inside = running[:, n_clusters - n_marked :] - running[:, : n_marked + 1]
-            size, outside = np.maximum(inside[0], 1), running[3:, -1:] - inside[3:]
-            baseline = inside[1] / size
-            residual = within + np.maximum(inside[2] - inside[1] * baseline, 0)
-            shifts = outside[1] - baseline * (2 * outside[0] - n_marked * baseline)
-            half = np.maximum(self._columns.counts - 1 - n_marked, 0) / 2
-            terms = -(self._shape + half) * np.log(self._scale + residual / 2)
-            terms -= (np.log(size) + outside[2] + shifts / slab) / 2
-            peak = terms.max(axis=0)
-            constant = special.gammaln(self._shape + half) + log_prior - n_marked * np.log(slab) / 2
-            total = np.logaddexp(total, constant + peak + np.log(np.exp(terms - peak).sum(axis=0)))
-        return float(total.sum())
-
-    def _prior(self, n_clusters: int) -> tuple[Float[np.ndarray, " marked"], float]:
-        """Of a column's marking 0, 1, ... named clusters; and of the count, whatever the sizes."""
-        if n_clusters not in self._priors:
-            n_items, marked = len(self._columns.values), np.arange(n_clusters)[:, None]
-            on, off = self._rho.args
-            # Some of the clusters that might be marked are not after all.
-            spare = np.arange(n_clusters + 1) - marked
-            terms = special.betaln(on + marked + spare, off + n_clusters - marked - spare)
-            terms += marked * np.log(SLAB_MEAN) + spare * np.log1p(-SLAB_MEAN)
-            ways = special.comb(n_clusters - marked, spare)
-            patterns = special.logsumexp(terms, 1, ways) - special.betaln(on, off)
-            grid = np.geomspace(1e-9, 10, 200)
-            seatings = (n_clusters + CONCENTRATION_PRIOR[0]) * np.log(grid) - n_items * grid
-            seatings += special.gammaln(grid) - special.gammaln(grid + n_items)
-            self._priors[n_clusters] = patterns, float(special.logsumexp(seatings))
-        return self._priors[n_clusters]
-
-    def _variance_prior(self, labels: Labels) -> tuple[float, float]:
-        """The inverse gamma law that matches the spread of the log variances (Smyth 2004)."""
-        counts, sums = cluster_sums(self._columns, labels)
-        half = np.maximum(self._columns.counts - np.sum(counts > 0, axis=0), 1) / 2
-        within = self._squares - np.sum(sums**2 / np.maximum(counts, 1), axis=0)
-        logs = np.log(np.maximum(within, 0.01 * self._squares) / 2) - special.digamma(half)
-        excess = logs.var() - special.polygamma(1, half).mean()
-        shape = _VARIANCE_SHAPES[np.abs(special.polygamma(1, _VARIANCE_SHAPES) - excess).argmin()]
-        shape = min(shape, len(logs) / 2)  # A few columns cannot show that variances are equal.
-        return float(shape), float(np.exp(logs.mean() + special.digamma(shape)))

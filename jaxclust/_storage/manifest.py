@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxclust._common.messages import warn
 from jaxclust._storage.records import RECORDS, Records
 
 # An array in the file costs kilobytes of bookkeeping, so small ones stand in the manifest.
@@ -15,13 +14,23 @@ _MOST_INLINE = 64
 
 
 class Encoder:
-    """Describes values as JSON. ``place_of`` takes a large array and says where it will be."""
+    """Describes values as JSON. ``place_of`` takes a large array and says where it will be.
 
-    def __init__(self, place_of: Callable[[np.ndarray], str], further: Records) -> None:
-        self._place_of, self._records = place_of, RECORDS | further
+    An object whose id is in ``names`` is described by that name alone.
+    """
+
+    def __init__(
+        self,
+        place_of: Callable[[np.ndarray], str],
+        further: Records,
+        names: dict[int, str] | None = None,
+    ) -> None:
+        self._place_of, self._records, self._names = place_of, RECORDS | further, names or {}
 
     def encode(self, value: Any, where: str) -> Any:
         """``where`` names the value in the error for one that cannot be stored."""
+        if id(value) in self._names:
+            return {"type": "given", "parts": [self._names[id(value)]]}
         if isinstance(value, np.ndarray | np.generic | jax.Array):
             return self._array(value, where)
         if value is None or isinstance(value, bool | int | str):
@@ -57,17 +66,12 @@ class Encoder:
         return entry | {"place": self._place_of(array)}
 
 
-def storable(argument: Any, name: str, further: Records) -> Any:
-    """A constructor argument, or its description: a fit is worth keeping even without it."""
+def can_hold(value: Any, further: Records) -> bool:
     try:
-        Encoder(lambda _: "", further).encode(argument, name)
+        Encoder(lambda _: "", further).encode(value, "")
     except TypeError:
-        warn(
-            f"A file cannot hold the {type(argument).__name__} given as {name}, so only its "
-            f"description is saved. The results are complete; set {name} again before refitting."
-        )
-        return f"not saved: {argument!r}"
-    return argument
+        return False
+    return True
 
 
 def decode(entry: Any, array_at: Callable[[str], np.ndarray], further: Records) -> Any:

@@ -40,6 +40,7 @@ _NUMPYRO = {
     "LogUniform": ("low", "high"),
     "Logistic": ("loc", "scale"),
     "Normal": ("loc", "scale"),
+    "Pareto": ("scale", "alpha"),
     "SigmoidTransform": (),
     "StudentT": ("df", "loc", "scale"),
     "TransformedDistribution": ("base_dist", "transforms"),

@@ -17,7 +17,7 @@ from tqdm.auto import tqdm
 from jaxclust._common import arguments
 from jaxclust._common.messages import warn
 from jaxclust._estimator.base import Table
-from jaxclust._estimator.sampled import is_watched
+from jaxclust._estimator.sampled import Problem, is_watched
 from jaxclust._estimator.scoring import Draw
 from jaxclust._methods.contaminated import fitting, rows, starts, structures
 from jaxclust._methods.contaminated.means import mean_model
@@ -275,27 +275,36 @@ class ContaminatedMixture(ClusterMixin, SampledContamination):
         if self.method == "mcmc":
             self._check_sampling(table.values, sample_weight)
         weights = fitting.check_weights(sample_weight, len(table.values))
-        seed = agreed(self._seed())
-        # A resumed chain needs the same model, so what EM decides of it may not vary by seed.
-        generator = np.random.default_rng(seed if self.method == "em" else 0)
-        chosen = fitting.choose_rows(table.values, weights, self.max_search_rows, generator)
-        settings = self._settings(table, chosen)
-        watched = is_watched() if self.progress is None else self.progress
-        with tqdm(desc="EM", unit=" models", disable=not watched) as bar:
-            outcome = fitting.fit_mixture(chosen, settings, generator, lambda fit: bar.update())
         if self.method == "mcmc":
-            mixture, membership = self._sample_mixture(table.values, outcome, seed)
+            mixture, membership = self._sample_mixture(table.values, self._problem_for(table))
         else:
+            outcome, settings = self._maximise(table, weights, agreed(self._seed()))
             mixture = starts.live(outcome.fit.mixture)
             membership = rows.classify(table.values, outcome.frame, mixture)
         sizes = np.bincount(membership.argmax(1), weights, membership.shape[1])[1:]
         order = np.argsort(-sizes, kind="stable")
-        self._frame, self.covariance_ = outcome.frame._asdict(), outcome.fit.structure
         self._store(starts.select(mixture, order), membership[:, np.append(0, order + 1)])
         if self.method == "em":
             self._store_maximum(outcome, settings, order)
             self._keep_predictive(corners_of(table.values))
         self._row_weights = None if sample_weight is None else weights
+
+    def _pose(self, table: Table, seed: int) -> Problem:
+        # EM decides part of the model, which may not vary with the seed.
+        outcome = self._maximise(table, fitting.check_weights(None, len(table.values)), 0)[0]
+        return self._pose_mixture(table.values, outcome, seed)
+
+    def _maximise(
+        self, table: Table, weights: Float[np.ndarray, " rows"], seed: int
+    ) -> tuple[fitting.Outcome, fitting.Settings]:
+        generator = np.random.default_rng(seed)
+        chosen = fitting.choose_rows(table.values, weights, self.max_search_rows, generator)
+        settings = self._settings(table, chosen)
+        watched = is_watched() if self.progress is None else self.progress
+        with tqdm(desc="EM", unit=" models", disable=not watched) as bar:
+            outcome = fitting.fit_mixture(chosen, settings, generator, lambda fit: bar.update())
+        self._frame, self.covariance_ = outcome.frame._asdict(), outcome.fit.structure
+        return outcome, settings
 
     def _predictive_of(self, draw: Draw, fitted: Values) -> ContaminatedLaw | SampledLaw:
         """Of its rows, a maximum keeps only the corners of their box."""

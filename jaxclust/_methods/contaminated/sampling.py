@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Int
 
-from jaxclust._estimator.sampled import Plan, SampledEstimator
+from jaxclust._estimator.sampled import Plan, Problem, SampledEstimator
 from jaxclust._estimator.scoring import Draw
 from jaxclust._methods.contaminated import bayes, rows, starts
 from jaxclust._methods.contaminated.fitting import Outcome
@@ -54,22 +54,26 @@ class SampledContamination(SampledEstimator):
                 "may have no finite integral. Leave n_temperatures and temperatures at None."
             )
 
-    def _sample_mixture(
-        self, values: Values, outcome: Outcome, seed: int
-    ) -> tuple[Mixture, bayes.Membership]:
-        """Run the chains from EM fits; give the posterior's parameters and memberships."""
+    def _pose_mixture(self, values: Values, outcome: Outcome, seed: int) -> Problem:
+        """The chains start from EM fits."""
         n_rows, fit = len(values), outcome.fit
         has_contamination = bool(fit.mixture.weights[0])
         likelihood = bayes.likelihood_for(values, outcome.frame, has_contamination)
         prior = self._bounded(MixtureOfFiniteMixtures.for_items(n_rows), n_rows)
         model = Model(prior, likelihood, self._first_slots(n_rows, fit.count + 4))
-        missing = np.isnan(values)
-        tempers = n_rows <= bayes.MOST_ROWS_FOR_A_SWEEP and not missing.any()
+        tempers = n_rows <= bayes.MOST_ROWS_FOR_A_SWEEP and not np.isnan(values).any()
         plan = dataclasses.replace(_PLAN, rescue_temperatures=4 if tempers else 1)
         sampler, first = bayes.ContaminatedSampler(model), self._starts(values, outcome, seed)
         # Climbs that owe nothing to each other are separate starts, even where they end alike.
         origins = Origins(lineage=range(self.n_chains))
-        run, verdict = self._run_chains(sampler, first, seed, plan, origins)
+        context = {"likelihood": likelihood, "spreads": outcome.frame.spreads}
+        return Problem(sampler, first, plan, origins, context)
+
+    def _sample_mixture(self, values: Values, problem: Problem) -> tuple[Mixture, bayes.Membership]:
+        """Run the chains; give the posterior's parameters and memberships."""
+        likelihood, missing = problem.context["likelihood"], np.isnan(values)
+        has_contamination = likelihood.contamination_prior is not None
+        run, verdict = self._run_chains(problem)
         draws, flags = run.draws, run.draws.traces["_contaminated"]
         members = flags.mean((0, 1)) < 0.5
         members |= members.sum() < (self.n_clusters or 1)
@@ -81,13 +85,13 @@ class SampledContamination(SampledEstimator):
 
         def positions() -> Iterator[Position]:
             """One round at a time, since each position holds a whole table."""
-            rng = np.random.default_rng(seed)
+            rng = np.random.default_rng(problem.seed)
             for chains in run.further_positions(_ROUNDS, _EVERY):
                 rounds.append([_compact(at, missing, has_contamination, rng) for at in chains])
                 yield from chains
 
         mixture = bayes.posterior_mixture(
-            likelihood, positions(), membership, outcome.frame.spreads
+            likelihood, positions(), membership, problem.context["spreads"]
         )
         self._keep_predictive(values, rounds)
         return mixture, membership

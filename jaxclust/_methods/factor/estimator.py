@@ -10,7 +10,7 @@ from sklearn.base import ClusterMixin
 
 from jaxclust._common.arguments import check_choice, check_integer, check_number, check_positive
 from jaxclust._estimator.many_rows import Draw, ManyRowsEstimator, elliptical
-from jaxclust._estimator.sampled import Plan, Run
+from jaxclust._estimator.sampled import Plan, Problem, Run
 from jaxclust._methods.factor.many_rows import FactorComponentSampler
 from jaxclust._methods.factor.predictive import (
     FactorPredictive,
@@ -26,7 +26,6 @@ from jaxclust._posterior.mixtures import Predictive
 from jaxclust._prepare.columns import Scaling
 from jaxclust._prepare.projections import Factors, Project
 from jaxclust._read.table import Table, Values
-from jaxclust._sampling.checkpoint import began_in_first_release
 from jaxclust._sampling.modes import Origins
 from jaxclust._sampling.sampler import FEW_ROWS
 from jaxclust._sampling.starts import dispersed_labels
@@ -195,14 +194,24 @@ class FactorMixture(ClusterMixin, ManyRowsEstimator):
             raise ValueError('Tempering needs method="collapsed"; set n_temperatures=1 otherwise.')
 
     def _fit(self, table: Table, *arguments: Any, **named_arguments: Any) -> None:
-        factors = self._extract_factors(table)
-        is_kept = self._keeps_parameters(len(factors))
-        run = (self._sample_kept if is_kept else self._sample_collapsed)(factors, self._seed())
+        problem, factors = self._problem_for(table), self._standardised
+        if "layout" in problem.context:
+            run = self._sample_components(factors, problem, _DIMS)
+        else:
+            run = self._sample(problem, _DIMS)
+            self._predictive = predictive_draws(run)
+            self._keep_predictive(factors, run.draws.arrays | {"labels": run.draws.labels})
+            self._reconcile(factors)
         self.inclusion_probabilities_ = run.draws.averages["inclusion"].mean(axis=0)
         self._describe_clusters(table, factors)
         self.transformations_ = self._describe_transformations(run)
 
-    def _sample_collapsed(self, factors: Factors, seed: int) -> Run:
+    def _pose(self, table: Table, seed: int) -> Problem:
+        factors = self._extract_factors(table)
+        is_kept = self._keeps_parameters(len(factors))
+        return (self._pose_kept if is_kept else self._pose_collapsed)(factors, seed)
+
+    def _pose_collapsed(self, factors: Factors, seed: int) -> Problem:
         rng = np.random.default_rng(seed)
         starts = self._starts(factors, rng)
         scouts: list[Position] = []
@@ -212,13 +221,9 @@ class FactorMixture(ClusterMixin, ManyRowsEstimator):
         n_used = 1 + max(int(start["labels"].max()) for start in starts + scouts)
         sampler = self._sampler(factors, n_used)
         origins = Origins(scouts=scouts, follows_scouts=True)
-        run = self._sample(sampler, starts, seed, self._plan(len(factors)), _DIMS, origins)
-        self._predictive = predictive_draws(run)
-        self._keep_predictive(factors, run.draws.arrays | {"labels": run.draws.labels})
-        self._reconcile(factors)
-        return run
+        return Problem(sampler, starts, self._plan(len(factors)), origins)
 
-    def _sample_kept(self, factors: Factors, seed: int) -> Run:
+    def _pose_kept(self, factors: Factors, seed: int) -> Problem:
         (n_rows, n_factors), prior = factors.shape, self._priors(len(factors))
         scale, freedom = float(self.covariance_scale), float(self.extra_freedom)
         law = Law(1 / self.mean_scale, scale * np.eye(n_factors), freedom)
@@ -249,7 +254,7 @@ class FactorMixture(ClusterMixin, ManyRowsEstimator):
             selection=self.selection,
             transformation=self.transformation,
         )
-        return self._sample_components(factors, sampler, starts, layout, seed, _DIMS)
+        return self._pose_components(factors, sampler, starts, layout)
 
     def _chances(self, values: Values) -> Float[np.ndarray, "rows clusters"]:
         fitted = self._standardised
@@ -283,17 +288,18 @@ class FactorMixture(ClusterMixin, ManyRowsEstimator):
                 f"projection=None would fit full covariances on {values.shape[1]:,} columns, and "
                 f'the limit is {_MOST_FACTORS}. Use projection="pca", or SelectionMixture.'
             )
-        n_factors = self.n_factors
-        if not began_in_first_release(self.checkpoint):
-            coarse = coarse_columns(values, is_projected=self.projection is not None)
-            if coarse.any():
-                table = self._prepare(BreakTies(coarse, self.projection == "ca"), table)
-            n_factors = supported_factors(table.values, n_factors)
+        table, n_factors = self._untied(table, self.n_factors)
         # A factor's sign is arbitrary, and a logarithm can only shorten a right tail.
         right_tails = self.transformation is not None
         projected = self._prepare(Project(self.projection, n_factors, right_tails), table)
         self.factors_ = projected.values
         return self._prepare(Scaling(), projected).values
+
+    def _untied(self, table: Table, n_factors: int) -> tuple[Table, int]:
+        coarse = coarse_columns(table.values, is_projected=self.projection is not None)
+        if coarse.any():
+            table = self._prepare(BreakTies(coarse, self.projection == "ca"), table)
+        return table, supported_factors(table.values, n_factors)
 
     def _priors(self, n_rows: int) -> PartitionPrior:
         """The prior on partitions. That of the clusters is kept for predictions."""

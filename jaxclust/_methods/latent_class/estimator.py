@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,7 +13,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from jaxclust._common.memory import require_memory
-from jaxclust._estimator.sampled import Plan, Run, SampledEstimator
+from jaxclust._estimator.sampled import Plan, Problem, Run, SampledEstimator
 from jaxclust._methods.latent_class import results
 from jaxclust._methods.latent_class.columns import Families
 from jaxclust._methods.latent_class.predictive import (
@@ -29,7 +29,6 @@ from jaxclust._posterior.partitions import count_posterior, spread
 from jaxclust._read.kinds import check_categorical
 from jaxclust._read.mixed import Levels, indicators, mixed_table, recoded
 from jaxclust._read.table import Table, Values
-from jaxclust._sampling.checkpoint import release_that_began
 from jaxclust._sampling.modes import Origins
 from jaxclust.models._latent_classes import LatentClasses
 from jaxclust.models.contracts import Model
@@ -39,6 +38,12 @@ _PREDICTIVE_DRAWS, _PREDICTING_DRAWS = 200, 64
 _COPIES_OF_THE_FEATURES = 5
 # A run stops doubling at about this many multiplications a chain in each product with the rows.
 _MOST_WORK = 4e9
+
+
+@dataclass
+class _Level:
+    def __call__(self, labels: np.ndarray) -> float:
+        return 0.0
 
 
 class LatentClassMixture(ClusterMixin, SampledEstimator):
@@ -144,9 +149,9 @@ class LatentClassMixture(ClusterMixin, SampledEstimator):
     def _indicators(self, table: Table) -> Any:
         return indicators(table, self.levels_)
 
-    def _fit(self, table: Table, *arguments: Any, **named_arguments: Any) -> None:
+    def _pose(self, table: Table, seed: int) -> Problem:
         self.levels_: Levels = getattr(table, "levels", [None] * len(table.kept))
-        values, n_rows, seed = table.values, len(table.values), self._seed()
+        values, n_rows = table.values, len(table.values)
         families = Families.of(values, np.array([*map(bool, self.levels_)])[table.kept])
         n_features = families.n_levels.sum() + 3 * (values.shape[1] - families.n_levels.size)
         require_memory(
@@ -156,10 +161,16 @@ class LatentClassMixture(ClusterMixin, SampledEstimator):
         )
         classes, rng = families.likelihood(values), np.random.default_rng(seed)
         survey = Survey(values, families, classes, *self._count_limits(n_rows))
-        is_wary = release_that_began(self.checkpoint) != "0.2"
-        count = Count("capped", self.n_clusters) if self.n_clusters else survey.count(is_wary)
-        run = self._run(classes, survey, count, seed, rng)
+        count = Count("capped", self.n_clusters) if self.n_clusters else survey.count()
+        problem = self._pose_classes(classes, survey, count, rng)
+        return replace(problem, context={"families": families, "count": count})
 
+    def _fit(self, table: Table, *arguments: Any, **named_arguments: Any) -> None:
+        problem, values = self._problem_for(table), table.values
+        families, count = problem.context["families"], problem.context["count"]
+        classes, rng = families.likelihood(values), np.random.default_rng(problem.seed)
+        survey = Survey(values, families, classes, *self._count_limits(len(values)))
+        run = self._sample(problem)
         self._families = asdict(families)
         self._keep_classes(run, values, classes, rng)
         self.column_types_ = table.expand(families.types(), np.array(None))
@@ -181,14 +192,9 @@ class LatentClassMixture(ClusterMixin, SampledEstimator):
         self.explanation_ = " ".join([account, *self.cautions_, getattr(table, "left_out", "")])
         self.explanation_ = self.explanation_.strip()
 
-    def _run(
-        self,
-        classes: LatentClasses,
-        survey: Survey,
-        count: Count,
-        seed: int,
-        rng: np.random.Generator,
-    ) -> Run:
+    def _pose_classes(
+        self, classes: LatentClasses, survey: Survey, count: Count, rng: np.random.Generator
+    ) -> Problem:
         n_rows = len(classes.features)
         fewest, most = self._count_limits(n_rows)
         wanted = min(count.most or most, survey.n_classes + _SPARE_SLOTS)
@@ -210,8 +216,8 @@ class LatentClassMixture(ClusterMixin, SampledEstimator):
         if most == 1 or (fuses and not reference.any()):  # Every draw is the same one cluster.
             plan = Plan(0 if most == 1 else 50, 100, 400)
         # Fused clusters are not the classes whose density the chains climb, so no mode is higher.
-        origins = Origins(lineage, score=(lambda _: 0.0) if fuses else None)
-        return self._sample(sampler, starts, seed, plan, origins=origins)
+        origins = Origins(lineage, score=_Level() if fuses else None)
+        return Problem(sampler, starts, plan, origins)
 
     def _keep_classes(
         self, run: Run, values: Values, classes: LatentClasses, rng: np.random.Generator

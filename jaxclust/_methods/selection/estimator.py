@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 from jaxtyping import Float
@@ -12,7 +12,7 @@ from sklearn.base import ClusterMixin
 from jaxclust._common.arguments import check_bool, check_choice, check_integer, check_positive
 from jaxclust._common.memory import require_memory
 from jaxclust._common.messages import warn
-from jaxclust._estimator.sampled import SampledEstimator
+from jaxclust._estimator.sampled import Problem, SampledEstimator
 from jaxclust._methods.selection.arguments import (
     check_hyperparameters,
     inclusion_prior,
@@ -22,19 +22,24 @@ from jaxclust._methods.selection.factors import FactorModel, factors_for
 from jaxclust._methods.selection.models import (
     DiagonalModel,
     FullModel,
-    most_probable,
     rate_entry,
-    visited_partitions,
 )
 from jaxclust._methods.selection.prediction import log_densities
 from jaxclust._methods.selection.predictive import predictive_of
+from jaxclust._methods.selection.results import (
+    DiagonalResults,
+    FactorResults,
+    FullResults,
+    most_probable,
+    visited_partitions,
+)
 from jaxclust._posterior.mixtures import Predictive
 from jaxclust._posterior.partitions import canonical
 from jaxclust._prepare.columns import Scaling
 from jaxclust._read.table import Table, Values
-from jaxclust._sampling.checkpoint import release_that_began
 from jaxclust._sampling.modes import Origins
 from jaxclust._sampling.progress import Draws
+from jaxclust._sampling.sampler import ModelSampler
 from jaxclust._search.guides import chain_starts, guiding
 from jaxclust._search.rivals import rival_modes
 from jaxclust._search.sparse import SparseSearch
@@ -169,8 +174,8 @@ class SelectionMixture(ClusterMixin, SampledEstimator):
                 "n_factors is for covariance='diagonal'; 'full' has its own correlations."
             )
 
-    def _fit(self, table: Table) -> None:
-        (n_items, n_columns), seed = table.values.shape, self._seed()
+    def _pose(self, table: Table, seed: int) -> Problem:
+        n_items, n_columns = table.values.shape
         require_memory(
             8 * _COPIES_OF_THE_TABLE * table.values.size,
             f"SelectionMixture on {n_items:,} rows x {n_columns:,} columns",
@@ -189,17 +194,22 @@ class SelectionMixture(ClusterMixin, SampledEstimator):
         sampled: Any = {"concentration": np.float64(1.0)} if concentration is None else {}
         starts = [variant.start(mode) | sampled for mode in begun]
         origins = Origins(modes=[variant.start(mode) | sampled for mode in known])
-        run = self._sample(sampler, starts, seed, plan, origins=origins)
+        context = {"prepared": prepared, "inclusion": inclusion, "results": variant.results}
+        return Problem(sampler, starts, plan, origins, context)
 
-        position = starts[0] | self._typical_position(run.draws, inclusion)
+    def _fit(self, table: Table) -> None:
+        problem = self._problem_for(table)
+        run, context = self._sample(problem), problem.context
+        variant, sampler = context["results"], cast(ModelSampler, problem.sampler)
+        position = problem.starts[0] | self._typical_position(run.draws, context["inclusion"])
         model = sampler.with_slots(max(run.mapping.shape[-1], self.n_clusters_)).model
-        if isinstance(variant, FactorModel):
+        if isinstance(variant, FactorResults):
             self._set_factor_results(table, variant, model, position, run.draws)
         else:
             self._set_conditional_results(table, variant, model, position, run.draws)
         scored = {name: run.draws.traces[name] for name in run.draws.traces.keys() & _SCORED_TRACES}
-        self._keep_predictive(prepared, scored | {"labels": run.draws.labels})
-        self._warn_of_collapse(n_columns)
+        self._keep_predictive(context["prepared"], scored | {"labels": run.draws.labels})
+        self._warn_of_collapse(table.values.shape[1])
 
     def _variant(
         self, table: Table, inclusion: InclusionPrior, rng: np.random.Generator
@@ -231,9 +241,7 @@ class SelectionMixture(ClusterMixin, SampledEstimator):
             constants = Hyperparameters(**self.hyperparameters_)
             self.hyperparameters_ = constants._asdict()
             return values, FullModel(values, inclusion, constants, search, modes, rng)
-        release = release_that_began(self.checkpoint)
-        n_factors = 0 if release == "0.1" else self.n_factors
-        if (step := factors_for(search, modes, n_factors, heeds_gaps=release != "0.2")) is None:
+        if (step := factors_for(search, modes, self.n_factors)) is None:
             return values, DiagonalModel(search.columns, inclusion, search, modes)
         values = self._prepare(step, scaled).values
         self.n_factors_ = step.n_factors
@@ -256,7 +264,7 @@ class SelectionMixture(ClusterMixin, SampledEstimator):
         return position
 
     def _set_factor_results(
-        self, table: Table, variant: FactorModel, model: Model, position: Position, draws: Draws
+        self, table: Table, variant: FactorResults, model: Model, position: Position, draws: Draws
     ) -> None:
         self.inclusion_probabilities_ = table.expand(np.clip(variant.inclusion(draws), 0, 1), 0.0)
         visited = visited_partitions(draws)
@@ -268,7 +276,7 @@ class SelectionMixture(ClusterMixin, SampledEstimator):
     def _set_conditional_results(
         self,
         table: Table,
-        variant: DiagonalModel | FullModel,
+        variant: DiagonalResults | FullResults,
         model: Model,
         position: Position,
         draws: Draws,

@@ -4,17 +4,16 @@ import dataclasses
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 from scipy import special
 
 from jaxclust._estimator.sampled import Plan
-from jaxclust._methods.selection.models import DiagonalModel, gaussian_predictor, plan_for
+from jaxclust._methods.selection.models import DiagonalModel, plan_for
+from jaxclust._methods.selection.results import FACTOR_CONSTANTS, FactorResults
 from jaxclust._methods.selection.samplers import FactorsSampler
-from jaxclust._posterior.partitions import distinct, thin
 from jaxclust._prepare.reduction import n_usual_factors
 from jaxclust._prepare.shared_factors import SharedFactors, factor_evidence
 from jaxclust._read.table import Values
-from jaxclust._sampling.progress import Draws
 from jaxclust._search import tied
 from jaxclust._search.full import FullMode, FullSearch
 from jaxclust._search.guides import differing, guides_to, guiding
@@ -23,33 +22,28 @@ from jaxclust._search.sparse import Mode, SparseSearch
 from jaxclust.models._product import Product
 from jaxclust.models.contracts import Model, PartitionPrior, Position
 from jaxclust.models.diagonal_selection import Columns
-from jaxclust.models.full_selection import GramSelection, Hyperparameters
+from jaxclust.models.full_selection import GramSelection
 from jaxclust.models.gaussian import GaussianClusters
 from jaxclust.models.inclusion import CERTAIN, InclusionPrior
-
-#: The paper's h_1 and delta, with each cluster's prior mean covariance that of all the rows.
-FACTOR_CONSTANTS = Hyperparameters(mean_scale=10.0, covariance_scale=1.0, covariance_shape=3.0)
 
 _DECISIVE = 10.0  # log units
 # In standard deviations. Neighbouring slices of a continuum lie about 3.5 apart.
 _FAR_APART = 6.0
 _MODES_WITH_COLUMNS = 4
-_AVERAGED_DRAWS = 200
 
 
 def factors_for(
-    search: SparseSearch, modes: list[Mode], n_factors: int | None, heeds_gaps: bool = True
+    search: SparseSearch, modes: list[Mode], n_factors: int | None
 ) -> SharedFactors | None:
     """The step to take, or None. With `n_factors` None, the evidence decides.
 
     The diagonal model explains a continuous factor by slicing it into clusters. So its best mode
-    is compared with Gaussian factors of the very columns that it selected. Only a run that
-    release 0.2 began does without `heeds_gaps`, since it must keep its model.
+    is compared with Gaussian factors of the very columns that it selected.
     """
     values = np.asarray(search.columns.values)
     if n_factors is not None:
         return _given_factors(search, n_factors) if n_factors else None
-    if not _factors_win(search, modes[0]) or (heeds_gaps and _are_no_slices(values, modes[0])):
+    if not _factors_win(search, modes[0]) or _are_no_slices(values, modes[0]):
         return None
     chosen = np.any([mode.inclusion > 0.5 for mode in differing(modes, _MODES_WITH_COLUMNS)], 0)
     n_factors = int(factor_evidence(values[:, chosen]).argmax()) + 1
@@ -134,6 +128,11 @@ class FactorModel:
             known = [FullMode(mode.labels, mode.score, certain > 0) for mode in guiding(self.modes)]
             self.modes, self._full = full.run(known, rng), full
 
+    @property
+    def results(self) -> FactorResults:
+        residuals = None if self._residuals is None else self._residuals.results
+        return FactorResults(self._original, self._factors, residuals)
+
     def sampler(
         self, prior: PartitionPrior, n_slots: int, pools_unselected: bool
     ) -> tuple[Any, Plan]:
@@ -150,17 +149,3 @@ class FactorModel:
 
     def start(self, mode: Any) -> Position:
         return {"labels": mode.labels} if self._residuals is None else self._residuals.start(mode)
-
-    def inclusion(self, draws: Draws) -> Float[np.ndarray, " columns"]:
-        """The chance that each original column differs between the clusters, or its residual."""
-        partitions, counts = distinct(thin(draws.labels, _AVERAGED_DRAWS))[:2]
-        chances = np.average([self.given(labels) for labels in partitions], 0, counts)
-        return np.maximum(chances, draws.averages.get("inclusion", np.zeros((1, 1))).mean(axis=0))
-
-    def given(self, labels: np.ndarray) -> Float[np.ndarray, " columns"]:
-        return self._original.evaluate(labels).inclusion
-
-    def predictor(self, position: Position) -> dict[str, Any]:
-        every = np.ones(self._factors.shape[1], bool)
-        fitted = gaussian_predictor(self._factors, position["labels"], every, FACTOR_CONSTANTS)
-        return fitted | (self._residuals.predictor(position, every) if self._residuals else {})

@@ -1,23 +1,19 @@
-"""SelectionMixture's models on one table: their modes, samplers and conditional results."""
+"""SelectionMixture's models on one table: their modes and samplers."""
 
-import dataclasses
-from collections.abc import Iterable
 from typing import Any
 
-import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float
 from scipy import special
 
 from jaxclust._common.memory import require_memory
 from jaxclust._estimator.sampled import Plan
+from jaxclust._methods.selection.results import DiagonalResults, FullResults
 from jaxclust._methods.selection.samplers import DiagonalSampler, FullSampler
-from jaxclust._posterior.partitions import distinct, thin
-from jaxclust._sampling.progress import Draws
 from jaxclust._search.full import FullMode, FullSearch
 from jaxclust._search.guides import guides_to, guiding
 from jaxclust._search.rivals import row_weights
-from jaxclust._search.sparse import Mode, SparseSearch, cluster_sums
+from jaxclust._search.sparse import Mode, SparseSearch
 from jaxclust.models.contracts import Model, PartitionPrior, Position
 from jaxclust.models.diagonal_selection import Columns, DiagonalSelection
 from jaxclust.models.full_selection import GramSelection, Hyperparameters, ScatterSelection
@@ -30,9 +26,6 @@ from jaxclust.models.inclusion import (
 )
 from jaxclust.samplers._mode_jumps import Guides
 
-Labels = Int[np.ndarray, " items"]
-Selected = Bool[np.ndarray, " columns"]
-
 _NARROWEST_WORKING_SET = 128
 # Left alone, a chain stops doubling when its label moves have scored about this many cells.
 _MOST_CELLS = 1_600_000_000
@@ -42,11 +35,8 @@ _CELLS_A_COLUMN = 60  # the work of the hyperparameters' moves
 _FROZEN_WIDTH = 512
 _MOST_DRAWS = 16_000
 _RESCUE_TEMPERATURES = 4
-_MOST_COMPARED_DRAWS = 2000
 _MOST_FIRST_COLUMNS = 50
 _MOST_KNOWN_MODES = 8
-
-_log_density = jax.jit(Model.log_density)
 
 
 def plan_for(n_warmup: int, first_draws: int, most_draws: int, may_temper: bool = True) -> Plan:
@@ -62,7 +52,7 @@ class DiagonalModel:
         self, columns: Columns, inclusion: InclusionPrior, search: SparseSearch, modes: list[Mode]
     ) -> None:
         self.likelihood = DiagonalSelection(columns, inclusion, search.effect_scale is None)
-        self.modes, self._search = modes, search
+        self.modes, self._search, self.results = modes, search, DiagonalResults(self.likelihood)
 
     def sampler(
         self, prior: PartitionPrior, n_slots: int, pools_unselected: bool
@@ -100,25 +90,6 @@ class DiagonalModel:
         entries: Any = {"log_effect_scale": np.log(mode.effect_scale), "n_selected": np.int32(0)}
         return entries | {"labels": mode.labels} | rate_entry(mode.rate, self.likelihood.inclusion)
 
-    def given(self, model: Model, selected: Selected) -> tuple[Model, Position]:
-        """A model and the entries of a position that together hold the indicators fixed."""
-        certain = FixedInclusion(np.where(selected, CERTAIN, -CERTAIN))
-        likelihood = dataclasses.replace(self.likelihood, inclusion=certain)
-        return dataclasses.replace(model, likelihood=likelihood), {}
-
-    def best_selected(self, model: Model, position: Position, draws: Draws) -> Selected:
-        """The indicators are independent given the rest, so this is the best of all sets."""
-        return np.asarray(_posterior_log_odds(model, position)) > 0
-
-    def predictor(self, position: Position, selected: Selected) -> dict[str, Any]:
-        counts, sums = cluster_sums(self.likelihood.columns, np.asarray(position["labels"]))
-        return {
-            "counts": counts,
-            "sums": sums,
-            "effect_scale": float(np.exp(position["log_effect_scale"])),
-            "log_odds": np.asarray(_prior_log_odds(self.likelihood.inclusion, position)),
-        }
-
 
 class FullModel:
     """`centred` has the prior mean taken off. The diagonal model's `modes` seed its own search."""
@@ -132,7 +103,7 @@ class FullModel:
         modes: list[Mode],
         rng: np.random.Generator,
     ) -> None:
-        self._centred, self._constants = centred, constants
+        self._centred, self.results = centred, FullResults(centred, constants)
         n_items, n_columns = centred.shape
         # A label move costs items^2 in one form and slots x columns^2 in the other.
         form = GramSelection if n_items <= 3 * n_columns else ScatterSelection
@@ -194,24 +165,6 @@ class FullModel:
         entries: Any = {"labels": mode.labels, "selected": mode.selected}
         return entries | rate_entry(rate, self.likelihood.inclusion)
 
-    def given(self, model: Model, selected: Any) -> tuple[Model, Position]:
-        return model, {"selected": selected}
-
-    def best_selected(self, model: Model, position: Position, draws: Draws) -> Selected:
-        packed = np.unique(thin(draws.traces["_selected"], _MOST_COMPARED_DRAWS), axis=0)
-        sets = np.unpackbits(packed, axis=1, count=self._centred.shape[1]).astype(bool)
-        return sets[most_probable(model, (position | {"selected": one} for one in sets))]
-
-    def predictor(self, position: Position, selected: Selected) -> dict[str, Any]:
-        return gaussian_predictor(self._centred, position["labels"], selected, self._constants)
-
-
-def gaussian_predictor(
-    centred: np.ndarray, labels: Any, selected: Selected, constants: Hyperparameters
-) -> dict[str, Any]:
-    members = [centred[:, selected][labels == cluster] for cluster in range(labels.max() + 1)]
-    return {"selected": selected, "members": members, **constants._asdict()}
-
 
 def rate_entry(rate: float, inclusion: InclusionPrior) -> dict[str, Any]:
     """What a position holds for this rate of inclusion: nothing, unless it is sampled."""
@@ -219,23 +172,3 @@ def rate_entry(rate: float, inclusion: InclusionPrior) -> dict[str, Any]:
         return {}
     share = (rate - inclusion.low) / (inclusion.high - inclusion.low)
     return {"rate_logit": special.logit(np.clip(share, 1e-12 if share > 0 else 0.01, 0.99))}
-
-
-def most_probable(model: Model, positions: Iterable[Position]) -> int:
-    """Which of the positions has the highest density."""
-    model = jax.device_put(model)
-    return int(np.argmax([float(_log_density(model, position)) for position in positions]))
-
-
-def visited_partitions(draws: Draws) -> Int[np.ndarray, "partitions items"]:
-    return distinct(thin(draws.labels, _MOST_COMPARED_DRAWS))[0].astype(np.int32)
-
-
-@jax.jit
-def _posterior_log_odds(model: Any, position: Position) -> jax.Array:
-    return model.likelihood.posterior_log_odds(model.likelihood.statistics(position, model.n_slots))
-
-
-@jax.jit
-def _prior_log_odds(inclusion: InclusionPrior, position: Position) -> jax.Array:
-    return inclusion.log_odds(position)

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import os
 from collections.abc import Iterator, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -16,7 +16,7 @@ from sklearn.utils.validation import check_is_fitted
 from jaxclust._common.arguments import check_bool, check_choice, check_integer, check_number
 from jaxclust._common.memory import require_memory
 from jaxclust._common.messages import warn
-from jaxclust._estimator.sampled import Plan, Run, SampledEstimator
+from jaxclust._estimator.sampled import Plan, Problem, Run, SampledEstimator
 from jaxclust._methods.sparse_shift.floors import find_floors
 from jaxclust._methods.sparse_shift.results import ClusterAverages, cluster_laws, marker_table
 from jaxclust._methods.sparse_shift.sampler import SparseShiftSampler
@@ -171,8 +171,8 @@ class SparseShiftMixture(ClusterMixin, SampledEstimator):
     def _start_names(self) -> list[Any]:
         return list(self.init) if isinstance(self.init, list | tuple) and self.init else [self.init]
 
-    def _fit(self, table: Table) -> None:
-        (n_items, n_columns), seed = table.values.shape, self._seed()
+    def _pose(self, table: Table, seed: int) -> Problem:
+        n_items, n_columns = table.values.shape
         n_replicas = self.n_chains * (self.n_temperatures or 1)
         require_memory(
             8 * _COPIES_A_CHAIN * (n_items + 4 * _SLOT_STEP) * n_columns * (1 + n_replicas),
@@ -200,11 +200,14 @@ class SparseShiftMixture(ClusterMixin, SampledEstimator):
         sampler = SparseShiftSampler(model, self.n_clusters is None, found.groupings)
         starts = [sampler.start(labels) for labels in partitions]
         origins = Origins(modes=[sampler.start(labels) for labels in known], score=found.score)
+        return Problem(sampler, starts, plan, origins, {"origin": origin, "unit": unit})
 
-        run = self._sample(sampler, starts, seed, plan, origins=origins)
+    def _fit(self, table: Table) -> None:
+        problem = self._problem_for(table)
+        run, sampler = self._sample(problem), cast(SparseShiftSampler, problem.sampler)
         inclusion = np.clip(run.draws.averages["inclusion"].mean(axis=0), 0, 1)
         self.inclusion_probabilities_ = table.expand(inclusion, 0.0)
-        self._set_cluster_results(run, sampler, table, origin, unit)
+        self._set_cluster_results(run, sampler, table, **problem.context)
         if self.n_clusters is None:
             _warn_of_singletons(self.labels_)
 

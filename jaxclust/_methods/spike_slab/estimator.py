@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from jaxclust._common.arguments import check_bool, check_choice, check_integer
 from jaxclust._estimator.base import Table
-from jaxclust._estimator.sampled import Plan, SampledEstimator
+from jaxclust._estimator.sampled import Plan, Problem, SampledEstimator
 from jaxclust._methods.spike_slab import evidence, names, starts, tree
 from jaxclust._methods.spike_slab.base import SpikeSlabEstimator
 from jaxclust._methods.spike_slab.empirical_bayes import Estimate, Surface
@@ -28,6 +28,16 @@ from jaxclust.models.uniform_count import UniformCount
 _PLAN = Plan(
     n_warmup=300, first_draws=500, most_draws=8000, rescue_temperatures=4, restart_stragglers=True
 )
+
+
+class _Grown(NamedTuple):
+    """The tree's hyperparameters and count, with the types' known classes and allowed counts."""
+
+    surface: Surface
+    values: Hyperparameters
+    classes: Labels
+    n_clusters: int
+    allowed: range
 
 
 class SpikeSlabClustering(ClusterMixin, SpikeSlabEstimator, SampledEstimator):
@@ -164,7 +174,29 @@ class SpikeSlabClustering(ClusterMixin, SpikeSlabEstimator, SampledEstimator):
         check_bool("refine", self.refine, optional=True)
         check_choice("method", self.method, ("tree", "mcmc"))
 
+    @property
+    def _keeps_checkpoint(self) -> bool:  # type: ignore[override]
+        return self.method == "mcmc"
+
     def _fit(self, table: Table, groups: Any = None, known_classes: Any = None) -> None:
+        if self.method == "mcmc":
+            problem = self._problem_for(table, groups=groups, known_classes=known_classes)
+            surface, values, classes, _, allowed = problem.context["grown"]
+            traces, inclusion = self._sample_types(problem, surface)
+            values = values | self._keep_posterior(surface, traces)
+        else:
+            surface, values, classes, count, allowed = self._grow(table, groups, known_classes)
+            self.labels_, self.n_clusters_, traces = self.cut(count), count, None
+        self._keep_law(table, self.row_leaves_, classes, allowed, traces)
+
+        labels = self.labels_[np.unique(self.row_leaves_, return_index=True)[1]]
+        scores = self._keep_evidence(table, surface.problem, values, labels).scores
+        if self.method == "mcmc":
+            self.inclusion_probabilities_ = table.expand(inclusion * labels.any(), 0.0)
+        else:
+            self.membership_ = evidence.membership(scores, labels, classes)[self.row_leaves_]
+
+    def _grow(self, table: Table, groups: Any, known_classes: Any) -> _Grown:
         n_rows, n_columns = table.values.shape
         self.row_leaves_, type_names = names.number_types(groups, n_rows)
         self.leaf_names_ = table.row_names if groups is None else type_names
@@ -177,25 +209,12 @@ class SpikeSlabClustering(ClusterMixin, SpikeSlabEstimator, SampledEstimator):
         surface, estimate, dendrogram = self._solve(separate, classes, allowed)
         self._keep_estimate(surface, estimate, n_rows)
         self.linkage_, self.log_posteriors_ = dendrogram
-        count, values = dendrogram.best_count(allowed), estimate.values
-        if self.method == "mcmc":
-            traces, inclusion = self._sample_from_tree(surface, values, classes, count, allowed)
-            values = values | self._keep_posterior(surface, traces)
-        else:
-            self.labels_, self.n_clusters_, traces = self.cut(count), count, None
-            if surface is separate:
-                self._explain("with every type on its own", always_warn=True)
-                self._mention_rival(surface, estimate)
-            else:
-                self._explain("together with the partition")
-        self._keep_law(table, self.row_leaves_, classes, allowed, traces)
-
-        labels = self.labels_[np.unique(self.row_leaves_, return_index=True)[1]]
-        scores = self._keep_evidence(table, surface.problem, values, labels).scores
-        if self.method == "mcmc":
-            self.inclusion_probabilities_ = table.expand(inclusion * labels.any(), 0.0)
-        else:
-            self.membership_ = evidence.membership(scores, labels, classes)[self.row_leaves_]
+        if self.method == "tree" and surface is separate:
+            self._explain("with every type on its own", always_warn=True)
+            self._mention_rival(surface, estimate)
+        elif self.method == "tree":
+            self._explain("together with the partition")
+        return _Grown(surface, estimate.values, classes, dendrogram.best_count(allowed), allowed)
 
     def _allowed_counts(self, classes: Labels) -> range:
         if len(classes) < 2:
@@ -232,14 +251,12 @@ class SpikeSlabClustering(ClusterMixin, SpikeSlabEstimator, SampledEstimator):
                 "a lead is not significant, and the maximum with fewer shifts was kept."
             )
 
-    def _sample_from_tree(
-        self, surface: Surface, values: Hyperparameters, classes: Labels, count: int, allowed: range
-    ) -> tuple[dict[str, np.ndarray], Float[np.ndarray, " columns"]]:
-        """Set the samplers' results; return the model's own draws, and mean inclusion."""
+    def _pose(self, table: Table, seed: int, groups: Any, known_classes: Any) -> Problem:
         # It imports NumPyro, which the tree does without.
         from jaxclust._methods.spike_slab import sampler
 
-        problem, n_types, seed = surface.problem, len(classes), self._seed()
+        surface, values, classes, count, allowed = grown = self._grow(table, groups, known_classes)
+        n_types = len(classes)
         best = replace(surface, labels=tree.cut(self.linkage_, count))
         mode, covariance = sampler.approximate_posterior(best, values)
         partitions = starts.rival_partitions(
@@ -260,14 +277,21 @@ class SpikeSlabClustering(ClusterMixin, SpikeSlabEstimator, SampledEstimator):
         n_warmup = _PLAN.n_warmup if self.n_warmup is None else int(self.n_warmup)
         moves = sampler.SpikeSlabSampler(model, covariance, n_warmup)
         origins = Origins(lineage=range(self.n_chains), modes=positions)
-        run, verdict = self._run_chains(moves, positions[: self.n_chains], seed, _PLAN, origins)
-        traces = run.draws.traces
-        in_user_units = {name: problem.to_user(name, traces[name]) for name in mode}
+        context = {"grown": grown, "sampled": list(mode)}
+        return Problem(moves, positions[: self.n_chains], _PLAN, origins, context)
+
+    def _sample_types(
+        self, posed: Problem, surface: Surface
+    ) -> tuple[dict[str, np.ndarray], Float[np.ndarray, " columns"]]:
+        """Set the samplers' results; return the model's own draws, and mean inclusion."""
+        run, verdict = self._run_chains(posed)
+        problem, traces, names = surface.problem, run.draws.traces, posed.context["sampled"]
+        in_user_units = {name: problem.to_user(name, traces[name]) for name in names}
         in_user_units["log_density"] = traces["log_density"] + problem.log_jacobian
         by_row = run.draws.labels[..., self.row_leaves_]
         draws = run.draws._replace(labels=by_row, traces=traces | in_user_units)
         self._summarise(replace(run, draws=draws), verdict)
-        own = {name: traces[name] for name in mode} | {"labels": run.draws.labels}
+        own = {name: traces[name] for name in names} | {"labels": run.draws.labels}
         return own, draws.averages["inclusion"].mean(axis=0)
 
     def _keep_posterior(self, surface: Surface, traces: dict[str, np.ndarray]) -> Hyperparameters:

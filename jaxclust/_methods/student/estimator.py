@@ -10,7 +10,7 @@ from sklearn.base import ClusterMixin
 
 from jaxclust._common.arguments import check_bool, check_integer
 from jaxclust._estimator.many_rows import Draw, ManyRowsEstimator, elliptical
-from jaxclust._estimator.sampled import Plan, Run
+from jaxclust._estimator.sampled import Plan, Problem, Run
 from jaxclust._methods.student.many_rows import StudentComponentSampler, entries_of, student_search
 from jaxclust._methods.student.sampler import (
     StudentSampler,
@@ -118,15 +118,18 @@ class StudentMixture(ClusterMixin, ManyRowsEstimator):
         check_bool("standardize", self.standardize, optional=True)
 
     def _fit(self, table: Table, *arguments: Any, **named_arguments: Any) -> None:
-        self.factors_ = factors = self._reduced(table)
-        sample = (
-            self._sample_kept if self._keeps_parameters(len(factors)) else self._sample_collapsed
-        )
-        traces = sample(factors, self._seed()).draws.traces
+        problem = self._problem_for(table)
+        sample = self._sample_components if "layout" in problem.context else self._sample_collapsed
+        traces = sample(self.factors_, problem).draws.traces
         self.hyperparameters_ = {
             name: float(np.median(traces[name])) for name in ("covariance_pooling", "tail_freedom")
         }
         self.inclusion_probabilities_, self.log_bayes_factors_ = score_columns(table, self.labels_)
+
+    def _pose(self, table: Table, seed: int) -> Problem:
+        self.factors_ = factors = self._reduced(table)
+        is_kept = self._keeps_parameters(len(factors))
+        return (self._pose_kept if is_kept else self._pose_collapsed)(factors, seed)
 
     def _reduced(self, table: Table) -> Factors:
         (n_rows, n_columns), n_factors = table.values.shape, self.n_factors
@@ -159,22 +162,24 @@ class StudentMixture(ClusterMixin, ManyRowsEstimator):
         most_draws = int(np.clip(1_300_000 // n_rows, 1000, 16_000))
         return Plan(first_draws // 2, first_draws, most_draws, rescue_temperatures=4)
 
-    def _sample_collapsed(self, factors: Factors, seed: int) -> Run:
+    def _pose_collapsed(self, factors: Factors, seed: int) -> Problem:
         n_rows = len(factors)
         prior = self._bounded(self._partition_prior(n_rows), n_rows)
         model = Model(prior, self._likelihood(factors), self._first_slots(n_rows, _SLOTS))
         starts = self._starts(factors, model.n_slots, np.random.default_rng(seed))
-        run = self._sample(StudentSampler(model), starts, seed, self._plan(n_rows))
+        return Problem(StudentSampler(model), starts, self._plan(n_rows))
 
-        rounds = list(run.further_positions(-(-_FURTHER_DRAWS // len(starts)), 1))
+    def _sample_collapsed(self, factors: Factors, problem: Problem) -> Run:
+        run = self._sample(problem)
+        rounds = list(run.further_positions(-(-_FURTHER_DRAWS // self.n_chains), 1))
         self._keep_predictive(factors, rounds)
         positions = [position for chains in rounds[::-_PREDICTIVE_SPACING] for position in chains]
-        mean_precision = self._mean_precision(n_rows)
+        mean_precision = self._mean_precision(len(factors))
         self._components = components_of(positions, factors, self.labels_, mean_precision)
         self._reconcile(factors)
         return run
 
-    def _sample_kept(self, factors: Factors, seed: int) -> Run:
+    def _pose_kept(self, factors: Factors, seed: int) -> Problem:
         """The user's limits are on the clusters, which may need more components than that."""
         n_rows, limits = len(factors), self._count_limits(len(factors))
         mean_precision, fewest = self._mean_precision(n_rows), limits[0]
@@ -188,7 +193,7 @@ class StudentMixture(ClusterMixin, ManyRowsEstimator):
         model = ComponentModel(prior, family, n_slots, mesh=layout.mesh)
         starts = [layout.position(factors, one, n_slots) | entries_of(one, layout) for one in found]
         sampler = StudentComponentSampler(model, layout.watch, limits)
-        return self._sample_components(factors, sampler, starts, layout, seed)
+        return self._pose_components(factors, sampler, starts, layout)
 
     def _chances(self, values: Values) -> Float[np.ndarray, "rows clusters"]:
         return predict_from(self._components, values, self.n_clusters_)

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from sklearn.base import ClusterMixin
 
 from jaxclust._common.arguments import check_choice, check_integer
-from jaxclust._estimator.sampled import Plan, SampledEstimator
+from jaxclust._estimator.sampled import Plan, Problem, SampledEstimator
 from jaxclust._methods.tied.predictive import drawn_parameters, predict_from
 from jaxclust._methods.tied.sampler import TiedSampler, best_summit, rival_starts
 from jaxclust._posterior.mixtures import Elliptical, Predictive
@@ -103,7 +103,16 @@ class TiedMixture(ClusterMixin, SampledEstimator):
 
     def _fit(self, table: Table, partitions: Sequence[Labels] = ()) -> None:
         """`partitions` are good ones into `n_clusters` that the caller has found already."""
-        n_rows, seed = len(table.values), self._seed()
+        problem = self._problem_for(table, partitions=partitions)
+        run, likelihood = self._sample(problem), problem.context["likelihood"]
+        rng = np.random.default_rng(problem.seed)
+        self._parameters = drawn_parameters(likelihood, run.draws.labels, run.mapping, rng)
+        self._keep_predictive(self.factors_, self._parameters)
+        self.hyperparameters_ = {"variance": likelihood.variance}
+        self.inclusion_probabilities_, self.log_bayes_factors_ = score_columns(table, self.labels_)
+
+    def _pose(self, table: Table, seed: int, partitions: Sequence[Labels] = ()) -> Problem:
+        n_rows = len(table.values)
         n_factors = self.n_factors or n_usual_factors(n_rows)
         self.factors_ = points = self._prepare(Project("pca", n_factors), table).values
         roundness = np.inf if self.covariance == "spherical" else tied.ROUNDNESS
@@ -121,14 +130,8 @@ class TiedMixture(ClusterMixin, SampledEstimator):
         model = Model(self._bounded(prior, n_rows), likelihood, self._first_slots(n_rows))
         is_tempered = self.temperatures is not None or (self.n_temperatures or 1) > 1
         blocked = n_rows > _MANY_ROWS and self.n_clusters is not None and not is_tempered
-        run = self._sample(
-            TiedSampler(model, blocked), starts, seed, _plan(n_rows), origins=origins
-        )
-
-        self._parameters = drawn_parameters(likelihood, run.draws.labels, run.mapping, rng)
-        self._keep_predictive(points, self._parameters)
-        self.hyperparameters_ = {"variance": likelihood.variance}
-        self.inclusion_probabilities_, self.log_bayes_factors_ = score_columns(table, self.labels_)
+        sampler, context = TiedSampler(model, blocked), {"likelihood": likelihood}
+        return Problem(sampler, starts, _plan(n_rows), origins, context)
 
     def _best_found(
         self, points: Points, roundness: float, known: Sequence[Labels]

@@ -1,14 +1,13 @@
-"""Chains in rival modes: the verdict, the remedies, and checkpoints of other releases."""
+"""Chains in rival modes: the verdict, the remedies and resuming."""
 
 import dataclasses
-import json
 
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from jaxclust._common import memory
-from jaxclust._estimator.sampled import Plan
+from jaxclust._estimator.sampled import Plan, Problem
 from jaxclust._sampling import driver
 from jaxclust._sampling.modes import Heights, Origins
 from jaxclust._sampling.progress import Draws
@@ -31,13 +30,13 @@ class TwoModes:
     """The second mode is `gap` lower, and only a tempered chain can cross.
 
     One that `leaks` falls to the second, as a chain with badly started hyperparameters may. The
-    `later` release has another move, trace, average and array, and lacks the first's trace.
+    vectorised form has another move and another trace.
     """
 
     values: np.ndarray
     gap: float
     leaks: bool
-    table: np.ndarray | None = None
+    vectorize: bool = static(default=False)
     n_slots: int = static(default=2)
 
     def kernel(self, inverse_temperature):
@@ -51,7 +50,7 @@ class TwoModes:
                 "rate": 1.0 * accept
             }
 
-        return compose(**{"hop" if self.table is None else "leap": from_update(hop)})
+        return compose(**{"leap" if self.vectorize else "hop": from_update(hop)})
 
     def log_likelihood(self, position):
         return -self.gap * position["labels"][1]
@@ -60,20 +59,22 @@ class TwoModes:
         return jnp.zeros(())
 
     def observe(self, position):
-        name = "earlier" if self.table is None else "later"
-        return Observation({name: jnp.ones(())}, {name: jnp.full(3, 7.0)})
+        return Observation({"later" if self.vectorize else "earlier": jnp.ones(())}, {})
 
     def with_slots(self, n_slots):
         return self
 
 
 class Rivals(Toy):
-    gap, leaks, table, modes, origins = 30.0, False, None, (0, 0, 1, 1), Origins(range(4))
+    gap, leaks, modes, origins = 30.0, False, (0, 0, 1, 1), Origins(range(4))
+
+    def _pose(self, table, seed):
+        sampler = TwoModes(table.values, self.gap, self.leaks)
+        starts = [{"labels": MODES[mode]} for mode in self.modes]
+        return Problem(sampler, starts, self.plan, self.origins)
 
     def _fit(self, table):
-        sampler = TwoModes(table.values, self.gap, self.leaks, self.table)
-        starts = [{"labels": MODES[mode]} for mode in self.modes]
-        self.draws_ = self._sample(sampler, starts, 0, self.plan, origins=self.origins).draws
+        self.draws_ = self._sample(self._problem_for(table)).draws
 
 
 def fitted(values=VALUES, **settings):
@@ -183,34 +184,13 @@ def test_a_clock_that_stands_still_does_no_harm(monkeypatch):
     assert fitted(modes=(0,) * 4).converged_
 
 
-@pytest.fixture
-def earlier_run(tmp_path):
-    """The settings under which a later release, with another warm-up, takes up this run."""
-    path = tmp_path / "run.npz"
-    fitted(checkpoint=path, n_draws=100, modes=(0,) * 4)
-    with np.load(path) as archive:
-        arrays = dict(archive)
-    header = json.loads(str(arrays["header"])) | {"release": "0.0"}
-    np.savez(path, **arrays | {"header": json.dumps(header)})
-    return {"checkpoint": path, "table": np.ones(5), "modes": (0,) * 4, "plan": plan(n_warmup=90)}
-
-
 @pytest.mark.parametrize("lengths", [(100, 150), (120, 150)])
-def test_a_checkpoint_outlives_its_moves_records_and_averages(earlier_run, lengths):
+def test_a_checkpoint_outlives_its_moves_its_records_and_its_plan(tmp_path, lengths):
+    run = {"checkpoint": tmp_path / "run.npz", "modes": (0,) * 4}
+    fitted(n_draws=100, **run)
     for n_draws in lengths:
-        fit = fitted(n_draws=n_draws, **earlier_run)
+        fit = fitted(n_draws=n_draws, vectorize=True, plan=plan(n_warmup=90), **run)
         assert fit.draws_.labels.shape[1] == n_draws and fit.converged_
-        np.testing.assert_array_equal(fit.draws_.averages["later"], 7)
         assert not {"earlier", "later"} & set(fit.idata_["posterior"])
         rates = fit.draws_.statistics["leap_rate"]
         assert np.isnan(rates[:, :100]).all() and (rates[:, 100:] == 0).all()
-
-
-@pytest.mark.parametrize(
-    "changes",
-    [{"values": VALUES[::-1]}, {"values": np.c_[VALUES, VALUES**2]}, {"gap": 29.0}],
-    ids=["cells", "columns", "hyperparameter"],
-)
-def test_another_problem_is_refused_between_releases_too(earlier_run, changes):
-    with pytest.raises(ValueError, match="other data"):
-        fitted(n_draws=150, **earlier_run, **changes)

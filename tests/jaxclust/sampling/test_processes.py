@@ -48,7 +48,7 @@ def saved_iteration(path):
 def test_a_killed_run_resumes_to_the_same_draws(tmp_path):
     path = tmp_path / "run.npz"
     process = launch(f"""
-from jaxclust._sampling import checkpoint
+from jaxclust._estimator import checkpoint
 checkpoint._FEWEST_SECONDS_BETWEEN_WRITES = 0
 Toy(n_draws=10**7, checkpoint={str(path)!r}).fit(VALUES)
 """)

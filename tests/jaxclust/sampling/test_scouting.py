@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from jaxclust._sampling.modes import Origins
+from jaxclust._sampling.problem import Problem
 from jaxclust.models.partition_priors import BoundedCount, FiniteDirichlet
 from tests.toy_estimator import Toy, ToySampler, toy_model
 
@@ -16,11 +17,11 @@ BY_COLUMN = [{"labels": (column > 0).astype(np.int32)} for column in CORNERS.T]
 class TwoOfFour(Toy):
     scouts, follows_scouts = (), False
 
-    def _fit(self, table):
+    def _pose(self, table, seed):
         prior = BoundedCount(FiniteDirichlet(2), 2, 2)
         sampler = ToySampler(dataclasses.replace(toy_model(table.values, 2), prior=prior))
         origins = Origins(scouts=self.scouts, follows_scouts=self.follows_scouts)
-        self.draws_ = self._sample(sampler, BY_COLUMN[:1] * 3, 0, origins=origins).draws.labels
+        return Problem(sampler, BY_COLUMN[:1] * 3, origins=origins)
 
 
 def share_split_by_the_second_column(fit):

@@ -1,0 +1,1 @@
+"""All that knows an earlier release: its files, pickles and checkpoints as today's values."""
