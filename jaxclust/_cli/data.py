@@ -28,6 +28,7 @@ _NOUNS = {True: ("gene", "sample"), False: ("sample", "gene"), None: ("row", "co
 _NOUNS_OF_TURNED = {
     "Matrix Market": ("gene", "cell"),
     "Cell Ranger HDF5": ("gene", "cell"),
+    "loom": ("gene", "cell"),
     "BIOM": ("feature", "sample"),
 }
 

@@ -8,6 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from jaxclust._common.messages import counted, listed, quoted, warn
+from jaxclust._read.covariates import places_of, rewritten
 from jaxclust._read.files.sheets import typed
 from jaxclust._read.reader import find_annotation, read_sample_sheet
 
@@ -29,6 +30,11 @@ def lined_up(path: Path, ids: pd.Index, say: Say, complete: bool = False) -> pd.
     if isinstance(ids, pd.RangeIndex) and len(sheet) == len(ids):
         say(f"The rows have no ids, so {path} is matched to them in order.")
         return sheet.set_axis(ids)
+    if len(sheet):
+        places = places_of(names, sheet.index)
+        names, before = names.where(places < 0, sheet.index[places]), names
+        if sentence := rewritten(before, names):
+            say(sentence)
     if not names.isin(sheet.index).any():
         if (within := _ids_within(names, sheet.index)) is None:
             raise ValueError(

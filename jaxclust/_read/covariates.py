@@ -1,12 +1,13 @@
 """Line up what is known about the rows, such as their batches, with the rows of a table."""
 
+import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Shaped
+from jaxtyping import Int, Shaped
 
-from jaxclust._common.messages import counted, listed, quoted
+from jaxclust._common.messages import counted, listed, quoted, warn
 
 
 def matched_covariates(
@@ -35,6 +36,35 @@ def matched_covariates(
                 f"{listed(row_names[unknown])}. Fill them in, or leave those rows out of X."
             )
     return frame
+
+
+def places_of(wanted: pd.Index, given: pd.Index) -> Int[np.ndarray, " wanted"]:
+    """Where each name first is among the given, or -1. R may have made either's "1-A" "X1.A"."""
+    firsts = {name: place for place, name in reversed(list(enumerate(given)))}
+    places = np.array([firsts.get(name, -1) for name in wanted], int)
+    if (places < 0).any():
+        free = pd.Series(firsts, dtype=int).drop(wanted, errors="ignore").rename(_syntactic)
+        keys = wanted[places < 0].map(_syntactic)
+        # Two names that R would make one match neither.
+        free = free[~free.index.duplicated(keep=False)].drop(
+            keys[keys.duplicated()], errors="ignore"
+        )
+        places[places < 0] = free.reindex(keys, fill_value=-1)
+    return places
+
+
+def rewritten(wanted: pd.Index, found: pd.Index) -> str:
+    """A sentence on the names that matched only so, if there are any."""
+    if not (differs := np.flatnonzero(wanted != found)).size:
+        return ""
+    return (
+        f"Matched {counted(len(differs), 'id')} as R rewrites them: {quoted(wanted[differs[0]])} "
+        f"is {quoted(found[differs[0]])}."
+    )
+
+
+def _syntactic(name: str) -> str:
+    return re.sub(r"[\W_]", ".", re.sub(r"^[Xx](?=[\W\d_])", "", name))
 
 
 def from_observations(covariates: Any, X: Any) -> Any:
@@ -75,20 +105,22 @@ def _positions(index: pd.Index, row_names: Shaped[np.ndarray, " rows"]) -> np.nd
     given, wanted, in_order = pd.Index(flat), pd.Index(row_names).map(str), np.arange(len(index))
     if given.equals(wanted):
         return in_order
-    absent = ~wanted.isin(given)
-    if absent.any() and (_is_unnamed(index) or _is_unnamed(pd.Index(row_names))):
+    if not wanted.isin(given).all() and (_is_unnamed(index) or _is_unnamed(pd.Index(row_names))):
         return in_order
-    if absent.any():
+    places = places_of(wanted, given)
+    if (absent := places < 0).any():
         raise ValueError(
             f"covariates has no row for {absent.sum()} of the {len(wanted)} rows of X: "
             f"{listed(row_names[absent], 5)}. Rows are matched by name, and its own are named "
             f"{listed(flat, 3)}."
         )
-    used = given.isin(wanted)
+    used = given.isin(given[places])
     if given[used].has_duplicates:
         repeated = listed(list(given[used & given.duplicated()].unique()), 5)
         raise ValueError(f"covariates has more than one row named {repeated}.")
-    return in_order[used][given[used].get_indexer(wanted)]
+    if sentence := rewritten(wanted, given[places]):
+        warn(sentence)
+    return places
 
 
 def _is_unnamed(index: pd.Index) -> bool:

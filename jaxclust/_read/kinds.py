@@ -17,7 +17,7 @@ from jaxclust._read.sparse_frame import SparseFrame
 Mask = Bool[np.ndarray, " columns"]
 
 _MOST_LEVELS = 100
-_DATE = re.compile(r"\s*(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d\d|\d{4}))([T ].*)?")
+DATE = re.compile(r"\s*(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d\d|\d{4}))([T ].*)?")
 _DATE_TYPES = {"date", "datetime", "datetime64", "time", "timedelta", "timedelta64", "period"}
 _NUMBER_TYPES = {"integer", "floating", "mixed-integer-float", "decimal", "complex", "empty"}
 
@@ -106,7 +106,7 @@ def _kind(column: pd.Series) -> str:
         or all(isinstance(cell, Number) and not isinstance(cell, bool) for cell in distinct)
     ):
         return "numeric"
-    if found == "string" and all(_DATE.fullmatch(cell) for cell in distinct if cell.strip()):
+    if found == "string" and all(DATE.fullmatch(cell) for cell in distinct if cell.strip()):
         return "dates" if any(map(str.strip, distinct)) else "categorical"
     is_text = len(distinct) > min(max(len(cells) / 2, 3), _MOST_LEVELS)
     return "text" if is_text else "categorical"

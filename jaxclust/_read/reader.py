@@ -1,28 +1,27 @@
 """Read the files that analysts bring. The contents decide the format, not the name."""
 
-import io
 import os
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import IO, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from jaxclust._common.messages import listed, quoted
-from jaxclust._read.files import single_cell
-from jaxclust._read.files.decoding import ZIP_MARK, decoded, first_bytes, unpacked, unpacking
+from jaxclust._read.files.decoding import ZIP_MARK, decoded
 from jaxclust._read.files.exports import read_export
 from jaxclust._read.files.expression import read_expression
+from jaxclust._read.files.formats import contents_of
+from jaxclust._read.files.frames import Frame, frame_grid, read_frame
 from jaxclust._read.files.geo import geo_samples, read_geo
 from jaxclust._read.files.grid import Grid, Reading
 from jaxclust._read.files.header import header_and_body, text_header_and_body
 from jaxclust._read.files.layout import read_plain
 from jaxclust._read.files.numbers import kinds_of, spelled_as
 from jaxclust._read.files.options import Options
-from jaxclust._read.files.parquet import PARQUET_MARK, parquet_grid, read_parquet
 from jaxclust._read.files.records import (
     DELIMITER_NAMES,
     Record,
@@ -54,10 +53,10 @@ def read_table(
 ) -> pd.DataFrame:
     """Read a table of numbers, laid out as in the file.
 
-    Reads delimited text, workbooks, Parquet, h5ad, Cell Ranger's folders and HDF5 files, Matrix
-    Market, BIOM, GCT, PCL and GEO's files, compressed or not. What programs write beside the
-    measurements is set aside. Whatever an argument does not settle is detected; a guess that
-    could be wrong comes with a warning.
+    Reads delimited text, workbooks, Parquet, Stata, SAS, SPSS, h5ad, zarr, loom, Cell Ranger's
+    output, Matrix Market, BIOM, FCS, ADAT, GCT, PCL and GEO's files, compressed or not. What
+    programs write beside the measurements is set aside. Whatever an argument does not settle is
+    detected; a guess that could be wrong comes with a warning.
 
     Parameters
     ----------
@@ -76,7 +75,7 @@ def read_table(
     sheet : str, optional
         The sheet of a workbook; by default the one with the most numbers.
     layer : str, optional
-        The layer of an h5ad, or "raw"; by default its ``X``.
+        The layer of an AnnData or a loom file, or "raw"; by default its ``X``.
     columns, rows : str or sequence of str, optional
         Those that are data, whatever their names suggest: a piece of text or a regular expression
         to be found in each name, or a list of whole names.
@@ -133,26 +132,24 @@ def read_annotations(path: str | os.PathLike[str]) -> pd.DataFrame:
 def read_file(path: str | os.PathLike[str], options: Options) -> Reading:
     """The values with their annotations and the name of their format."""
     with _naming(path):
-        file = Path(path).expanduser()
-        file = single_cell.matrix_file_in(file) if file.is_dir() else file
-        with _opened(file) as stream:
-            reading = _read_binary(stream, file, options)
-            if reading is None:
-                data = unpacked(stream)
-                reading = _read_binary(io.BytesIO(data), file, options)
-        return _as_asked(reading or _read_records(data, options), options)
+        found = contents_of(Path(path).expanduser(), options)
+        if isinstance(found, Frame):
+            found = read_frame(found, options)
+        elif isinstance(found, bytes):
+            found = _read_records(found, options)
+        return _as_asked(found, options)
 
 
 def read_sample_sheet(path: str | os.PathLike[str], ids: pd.Index | None = None) -> pd.DataFrame:
     """Text, with one row a sample. In a plain sheet, `ids` show which column names them."""
-    file, options = Path(path).expanduser(), Options(decimal=".")
-    with _naming(path), _opened(file) as stream:
-        if first_bytes(stream).startswith(single_cell.HDF5_MARK):
-            return single_cell.read_hdf5(stream, options).samples
-        data = unpacked(stream)
-        if data.startswith(PARQUET_MARK):
-            return sheet_of(parquet_grid(io.BytesIO(data))[0], ids)
-        records, delimiter = _records(data, options)
+    options = Options(decimal=".")
+    with _naming(path):
+        found = contents_of(Path(path).expanduser(), options)
+        if isinstance(found, Reading):
+            return found.samples
+        if isinstance(found, Frame):
+            return sheet_of(frame_grid(found.cells)[0], ids)
+        records, delimiter = _records(found, options)
         if (described := geo_samples(records)) is not None:
             return described
         if reading := read_expression(records, options, delimiter):
@@ -180,29 +177,6 @@ def _naming(path: str | os.PathLike[str]) -> Iterator[None]:
         raise ValueError(f"Cannot read {os.fspath(path)}: {error}") from error
 
 
-@contextmanager
-def _opened(path: Path) -> Iterator[IO[bytes]]:
-    """A stream that can be rewound, even from a pipe."""
-    with path.open("rb") as stream:
-        yield stream if stream.seekable() else io.BytesIO(stream.read())
-
-
-def _read_binary(stream: IO[bytes], path: Path, options: Options) -> Reading | None:
-    """The formats that are read from the stream, with no copy of the file in memory."""
-    opening = first_bytes(stream)
-    if opening.startswith(single_cell.HDF5_MARK):
-        return single_cell.read_hdf5(stream, options)
-    if opening.startswith(PARQUET_MARK):
-        options.refuse_layer()
-        return read_parquet(stream, options)
-    with suppress(Exception):  # `unpacked` names the damage.
-        opening = unpacking(stream).read(len(opening))
-    if opening.lower().startswith(single_cell.MATRIX_MARKET_MARK):
-        options.refuse_layer()
-        return single_cell.read_matrix_market(stream, path, options)
-    return None
-
-
 def _as_list(given: Any) -> list[str]:
     return [str(one) for one in ([given] if np.isscalar(given) else given)]
 
@@ -221,7 +195,6 @@ def _as_asked(reading: Reading, options: Options) -> Reading:
 
 
 def _read_records(data: bytes, options: Options) -> Reading:
-    options.refuse_layer()
     records, delimiter = _records(data, options)
     for read in (read_geo, read_expression, read_export):
         if reading := read(records, options, delimiter):
@@ -254,8 +227,6 @@ def _records(data: bytes, options: Options) -> tuple[list[Record], str]:
         records, delimiter = workbook_records(data, options.sheet), ""
     else:
         text = decoded(data, options.encoding)
-        if text[:100].lstrip().lower().startswith(("<!doctype", "<html", "<?xml")):
-            raise ValueError("this is a web page, not a table. Did the download fail?")
         delimiter = options.delimiter or ("\t" if text.startswith("^") else find_delimiter(text))
         records = split_records(text, delimiter)
     if not records:

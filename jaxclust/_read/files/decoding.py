@@ -7,9 +7,9 @@ import io
 import lzma
 import re
 import zipfile
-import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from importlib import import_module
 from typing import IO, Any
 
 import charset_normalizer
@@ -37,6 +37,19 @@ _USUAL_SIGNS = "\u00b5\u00b0\u00b1\u00d7\u00ae\u00b2\u00b3\u00a3\u20ac\u00a0"
 _USUAL_PUNCTUATION = "\u2013\u2014\u2018\u2019\u201c\u201d"
 _USUAL_LETTERS = "àáâãäåæçèéêëíîïñóôõöøúûüßÄÅÉÖØÜ"
 _STRAY_BYTE = re.compile("[\udc80-\udcff]")
+# How the libraries say that a file ends before its format does.
+_ENDS_EARLY = re.compile(
+    r"(?i)truncated|end of file|not found in footer|not a zip file|greater than file size"
+)
+# A zip archive that is a format of its own, by a member that it must have.
+_ZIPPED = {
+    r"content\.xml": "an OpenDocument file. Save it as xlsx or CSV.",
+    r"xl/workbook\.bin": "a binary Excel workbook. Save it as xlsx or CSV.",
+    r"word/document\.xml|ppt/.*": "a Word or PowerPoint file. Copy the table to a workbook.",
+    r"Index/Document\.iwa": "a Numbers file. Export it as xlsx or CSV.",
+    r".*\.npy": "a NumPy archive. Load it in Python, and pass the table to jaxclust.cluster.",
+    r"(.*/)?(\.zgroup|zarr\.json)": "a zipped zarr store. Unpack it first.",
+}
 _BLOCK_BYTES = 2**26
 # A cell of eight characters becomes a Python string, and then a number.
 _MEMORY_PER_BYTE = 12
@@ -53,25 +66,23 @@ def unpacking(stream: IO[bytes]) -> IO[bytes]:
 
 def first_bytes(stream: IO[bytes]) -> bytes:
     stream.seek(0)
-    opening = stream.read(16)
+    opening = stream.read(512)
     stream.seek(0)
     return opening
 
 
 def unpacked(stream: IO[bytes]) -> bytes:
     """The contents, out of any gzip, bzip2, xz or one-file zip archive."""
-    try:
+    with as_damage("archive"):
         data = _read_all(unpacking(stream))
-        return _only_member(data) if data.startswith(ZIP_MARK) else data
-    except (EOFError, OSError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as e:
-        raise ValueError(f"the archive is cut short, damaged or locked ({e}).") from e
+    return _only_member(data) if data.startswith(ZIP_MARK) else data
 
 
 def decoded(data: bytes, encoding: str | None) -> str:
     """The text, with any byte-order mark removed and every line ended by a line feed."""
     encoding = encoding or _declared_encoding(data)
-    if encoding is None:
-        _refuse_binary(data)
+    if encoding is None and re.search(rb"\0\0\0|[\x01-\x06]", data[:4096]):
+        raise ValueError("this is binary data of an unknown format. Export the table as CSV.")
     try:
         text = data.decode(encoding or "utf-8")
     except LookupError:
@@ -91,7 +102,19 @@ def as_damage(kind: str) -> Iterator[None]:
     except (MemoryError, ImportError):
         raise
     except Exception as error:  # Each library has errors of its own for a damaged file.
-        raise ValueError(f"this {kind} is cut short or damaged ({error}).") from error
+        is_short = isinstance(error, EOFError) or _ENDS_EARLY.search(str(error))
+        state = "cut short" if is_short else "damaged, locked or of a kind that cannot be read"
+        raise ValueError(f"this {kind} is {state} ({error}).") from error
+
+
+def optional_library(name: str, kind: str) -> Any:
+    try:
+        return import_module(name)
+    except ImportError as error:
+        raise ValueError(
+            f"this is {kind}, which needs the package {name}: pip install {name}, or install "
+            "jaxclust with its extra 'formats'."
+        ) from error
 
 
 def _read_all(stream: IO[bytes]) -> bytes:
@@ -107,16 +130,19 @@ def _read_all(stream: IO[bytes]) -> bytes:
 
 
 def _only_member(data: bytes) -> bytes:
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        names = [name for name in archive.namelist() if not re.search("^__MACOSX|/$", name)]
-        if "[Content_Types].xml" in names:  # An Excel workbook is a zip archive too.
-            return data
-        if {"mimetype", "content.xml"} <= set(names):
-            raise ValueError("this is an OpenDocument file. Save it as xlsx or CSV.")
-        # A QIIME 2 artifact keeps its table beside its provenance.
-        names = [name for name in names if name.endswith("/data/feature-table.biom")] or names
-        if len(names) != 1:
-            raise ValueError(f"the archive holds several files ({listed(names)}). Unpack it first.")
+    with as_damage("zip archive"):
+        archive = zipfile.ZipFile(io.BytesIO(data))
+    names = [name for name in archive.namelist() if not re.search("^__MACOSX|/$", name)]
+    for member, refusal in _ZIPPED.items():
+        if any(re.fullmatch(member, name) for name in names):
+            raise ValueError(f"this is {refusal}")
+    if "[Content_Types].xml" in names:  # An Excel workbook is a zip archive too.
+        return data
+    # A QIIME 2 artifact keeps its table beside its provenance.
+    names = [name for name in names if name.endswith("/data/feature-table.biom")] or names
+    if len(names) != 1:
+        raise ValueError(f"the archive holds several files ({listed(names)}). Unpack it first.")
+    with as_damage("zip archive"):
         return _read_all(archive.open(names[0]))
 
 
@@ -130,13 +156,6 @@ def _declared_encoding(data: bytes) -> str | None:
         if zeros.count(0) > len(zeros) / 2 and characters.count(0) < len(characters) / 10:
             return encoding
     return None
-
-
-def _refuse_binary(data: bytes) -> None:
-    if data.startswith((b"X\n\0", b"RDX")):
-        raise ValueError("this is an R data file. Write the table from R with write.csv.")
-    if re.search(rb"\0\0\0|[\x01-\x06]", data[:4096]) or data.startswith(b"%PDF"):
-        raise ValueError("this is binary data, not text, a workbook, Parquet or HDF5.")
 
 
 def _from_code_page(data: bytes) -> str:

@@ -55,9 +55,11 @@ def _gct(records: list[Record], options: Options, delimiter: str) -> Reading:
     grid = Grid.under_header(records[header:], options, delimiter)
     found = (len(grid.cells) - above, len(grid.headings) - 1 - beside)
     if found != (n_rows, n_columns):
+        is_short = found[0] < n_rows and found[1] == n_columns
+        advice = "It may be cut short; if not, correct" if is_short else "Correct"
         raise ValueError(
             f"line {records[1].line} promises {n_rows} rows x {n_columns} columns, but the file "
-            f"holds {found[0]} x {found[1]}. It may be cut short; if not, correct that line."
+            f"holds {found[0]} x {found[1]}. {advice} that line."
         )
     return divided(grid, options, f"GCT {version}", slice(1 + beside), above)
 

@@ -93,6 +93,9 @@ def _doubtful(grid: Grid) -> Columns:
         vocabulary.mentions_centre,
     ):
         found |= marked(grid.headings, names)
+    # As "gene_tss" is beside "gene_id".
+    if prefix := re.match(r"(gene|transcript|protein|probe) ", vocabulary.words(grid.headings[0])):
+        found |= marked(grid.headings, vocabulary.Names(rf"{prefix[1]}\s\D+"))
     # "SD 1" and "N" may be samples, but not beside a mean.
     if marked(grid.headings, vocabulary.mentions_centre).any():
         found |= marked(grid.headings, vocabulary.names_lesser_summary)

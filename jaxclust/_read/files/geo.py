@@ -83,9 +83,8 @@ def _table(records: list[Record], keys: list[str], name: str, start: int = 0) ->
         try:
             marks.append(keys.index(mark, start))
         except ValueError:
-            raise ValueError(
-                f"this GEO file has no line {quoted(mark)}, so it is cut short."
-            ) from None
+            cause = "it is cut short" if marks else "it holds no table"
+            raise ValueError(f"this GEO file has no line {quoted(mark)}, so {cause}.") from None
     return records[marks[0] + 1 : marks[1]]
 
 

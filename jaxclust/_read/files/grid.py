@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 from jaxclust._common.messages import counted, listed, quoted
 from jaxclust._read.files.numbers import parse_numbers, spelled_as, warn_of_limits
 from jaxclust._read.files.options import Options
-from jaxclust._read.files.records import Record, StoredNumber, padded
+from jaxclust._read.files.records import Record, StoredNumber, Unfinished, padded
 
 Columns = Bool[np.ndarray, " columns"]
 Rows = Bool[np.ndarray, " rows"]
@@ -49,10 +49,14 @@ class Grid:
             raise ValueError("the table has a header but no rows.")
         for record in body:
             if len(record.fields) < width or record.extent > width:
+                cause = "Complete it, or start it with # if it is a note."
+                if record.extent > width:
+                    cause = "A name may hold the delimiter and lack quotes."
+                elif isinstance(record, Unfinished):
+                    cause = "The file stops there, so it may be cut short."
                 raise ValueError(
                     f"line {record.line} has {counted(len(record.fields), 'field')} where the "
-                    f"table has {width}. The file may be cut short, or a name may hold the "
-                    "delimiter and lack quotes."
+                    f"table has {width}. {cause}"
                 )
         cells = padded(body, width)
         lines = np.array([record.line for record in body])

@@ -1,10 +1,13 @@
 """Find the header and the body of a plain table among titles, comments and footnotes."""
 
 import re
+from itertools import pairwise
 
 import numpy as np
+import pandas as pd
 
-from jaxclust._common.messages import counted, quoted, warn
+from jaxclust._common.messages import counted, listed, quoted, warn
+from jaxclust._read.files.grid import Columns
 from jaxclust._read.files.numbers import kinds_of
 from jaxclust._read.files.options import TEXT_ADVICE
 from jaxclust._read.files.records import Record, padded, usual_width
@@ -12,13 +15,21 @@ from jaxclust._read.files.vocabulary import names_ids
 
 _SEARCHED_RECORDS = 200
 _SEARCHED_CELLS = 300_000
+_MOST_LINES_ABOVE = 12
+_SECTION = re.compile(r"\[[\w ]+\]")
 
 
 def header_and_body(records: list[Record], header: bool | None) -> tuple[list[str], list[Record]]:
     """One heading for each column, and the records below. With no header, columns are numbered."""
+    records = _without_surroundings(records)
     width = _table_width(records)
-    start = _first_numeric_record(records, width)
-    position = None if header is False else _header_among(records[:start], width)
+    start, numeric = _first_numeric_record(records, width)
+    if not numeric.any():
+        raise ValueError(
+            f"found no table of numbers; line {records[0].line} starts with "
+            f"{quoted(records[0].fields[0])}. If it is one, give its delimiter. {TEXT_ADVICE}"
+        )
+    position = None if header is False else _header_above(records, start, numeric)
     if position is None and header is not False and (header or _is_header(records[start:], width)):
         position = start
     if position is None:
@@ -30,22 +41,62 @@ def header_and_body(records: list[Record], header: bool | None) -> tuple[list[st
             )
         start = 0 if header is False and not records[0].is_comment else start
         return [f"column {n + 1}" for n in range(width)], _without_notes(records[start:], width)
-    body = _without_notes(records[position + 1 :], width)
-    return _headings(records[position], body, width), body
+    return _divided_at(records, position, numeric)
 
 
 def text_header_and_body(records: list[Record]) -> tuple[list[str], list[Record]]:
     """Where there may be no numbers to go by, the header is the first line that spans the table."""
+    records = _without_surroundings(records)
     width = _table_width(records)
-    spanning = (
-        position
-        for position, record in enumerate(records)
-        if record.extent >= max(width - 1, min(width, 2))
-        if not record.is_comment or (record.extent == width and names_ids(record.fields[0]))
-    )
-    position = next(spanning, 0)
-    body = [r for r in records[position + 1 :] if not r.fields[0].startswith("#q2:")]
-    body = _without_notes(body, width)
+    spanning = [at for at, r in enumerate(records) if r.extent >= max(width - 1, min(width, 2))]
+    position = next((at for at in spanning if not records[at].is_comment), spanning[0])
+    start, numeric = _first_numeric_record(records, width)
+    above = _header_above(records, start, numeric) if numeric.any() else None
+    if above is not None and _are_words(records[above], numeric):
+        position = above
+    # QIIME's header starts with #, as do the lines above cBioPortal's, which names the ids again.
+    marked = [at for at in spanning if at <= position and records[at].is_comment]
+    marked = [at for at in marked if records[at].extent == width and _may_be_header(records[at])]
+    first = records[position].fields[0].strip()
+    is_own = (first and names_ids(first)) or (numeric.sum() > 1 and position == above)
+    if marked and (records[position].is_comment or not is_own):
+        position = marked[0]
+    return _divided_at(records, position, numeric)
+
+
+def _without_surroundings(records: list[Record]) -> list[Record]:
+    """The largest of several [sections], less any notes to the right of an empty column."""
+    extents = np.array([record.extent for record in records])
+    marks = [at for at in np.flatnonzero(extents == 1) if _SECTION.fullmatch(records[at].fields[0])]
+    if marks[:1] == [0] and len(records) > len(marks):
+        sections = (records[start + 1 : end] for start, end in pairwise([*marks, len(records)]))
+        return max(sections, key=lambda lines: sum(line.extent**3 for line in lines))
+    width = int(np.median(extents))
+    wider = [records[at] for at in np.flatnonzero(extents > width)]
+    if width < 2 or not wider or any(record.fields[width].strip() for record in wider):
+        return records
+    lines = listed([record.line for record in wider])
+    warn(f"Skipped the cells to the right of the empty column {width + 1} as notes: lines {lines}.")
+    records = [Record(line, fields[:width]) for line, fields in records]
+    return [record for record in records if record.extent]
+
+
+def _divided_at(
+    records: list[Record], position: int, numeric: Columns
+) -> tuple[list[str], list[Record]]:
+    width = len(numeric)
+    body = _without_notes(records[position + 1 :], width)
+    # Lines such as QIIME's types lie under the header, unless the ids too start with #.
+    while body and body[0].is_comment and not body[-1].is_comment:
+        if kinds_of(padded(body[:1], width))[0].any():
+            break
+        body.pop(0)
+    upper = pd.Series(padded([records[position]], width)[0])
+    if body and upper[1:].nunique() < 0.7 * width and _are_words(body[0], numeric):
+        upper, lower = upper.mask(upper == "").ffill().fillna(""), padded(body[:1], width)[0]
+        joined = Record(0, [f"{a} {b}".strip() for a, b in zip(upper, lower, strict=True)])
+        if _is_naming(joined) and len(set(lower[numeric])) > 1:  # A sample over its quantities.
+            return [lower[0] or upper[0], *joined.fields[1:]], body[1:]
     return _headings(records[position], body, width), body
 
 
@@ -55,7 +106,8 @@ def _table_width(records: list[Record]) -> int:
     return max(record.extent for record in records if len(record.fields) == width)
 
 
-def _first_numeric_record(records: list[Record], width: int) -> int:
+def _first_numeric_record(records: list[Record], width: int) -> tuple[int, Columns]:
+    """Also the columns of numbers, of which there may be none."""
     sample = records[: max(_SEARCHED_RECORDS, 2 * _count_comments(records))]
     sample = sample[: max(_SEARCHED_CELLS // width, 10 + _count_comments(records))]
     cells = padded(sample, width)
@@ -66,12 +118,9 @@ def _first_numeric_record(records: list[Record], width: int) -> int:
     numbers, words = is_number[:, numeric].sum(axis=1), is_text[:, numeric].sum(axis=1)
     is_row &= numbers > words
     if not is_row.any():
-        raise ValueError(
-            f"found no table of numbers; line {records[0].line} starts with "
-            f"{quoted(records[0].fields[0])}. If it is one, give its delimiter. {TEXT_ADVICE}"
-        )
+        return 0, np.zeros(width, bool)
     # A line such as "Samples:,38" above the header is narrower than the rows of the table.
-    return int(np.argmax(is_row & (2 * numbers > np.median(numbers[is_row]))))
+    return int(np.argmax(is_row & (2 * numbers > np.median(numbers[is_row])))), numeric
 
 
 def _count_comments(records: list[Record]) -> int:
@@ -84,18 +133,58 @@ def _not_comments(records: list[Record]) -> np.ndarray:
     return plain if plain.sum() > 1 else np.ones_like(plain)
 
 
-def _header_among(preamble: list[Record], width: int) -> int | None:
-    """The fullest record that spans the table; the first such after the last empty line."""
-    scores, block = {}, 0
-    for position, record in enumerate(preamble):
-        block += position > 0 and record.line > preamble[position - 1].line + 1
+def _header_above(records: list[Record], start: int, numeric: Columns) -> int | None:
+    """The fullest line of names that spans the table; the first such after the last empty line."""
+    scores, block, width = {}, 0, len(numeric)
+    for position, record in enumerate(records[:start]):
+        block += position > 0 and record.line > records[position - 1].line + 1
         filled = sum(bool(field.strip()) for field in record.fields[1:])
         is_short = len(record.fields) == record.extent == width - 1
-        if width - 1 <= record.extent <= width and 2 * (filled + is_short) >= width - 1:
-            is_last = position == len(preamble) - 1
-            if is_last or not record.is_comment:
-                scores[position] = (not record.is_comment, filled + is_short, block, not is_short)
-    return max(scores, key=scores.__getitem__, default=None)
+        is_spanning = width - 1 <= record.extent <= width and 2 * (filled + is_short) >= width - 1
+        if is_spanning and (position == start - 1 or _may_be_header(record)):
+            is_plain, is_naming = not record.is_comment, _is_naming(record)
+            scores[position] = (is_plain, is_naming, filled + is_short, block, not is_short)
+    best = max(scores, key=scores.__getitem__, default=None)
+    if best is not None and scores[best][1]:
+        return best
+    # Lines of numbers, such as each sample's batch, may stand over the header too.
+    for position, record in enumerate(records[start : start + _MOST_LINES_ABOVE], start):
+        is_early = 0 < 2 * (position - start) < len(records) - position
+        if (
+            is_early
+            and record.extent == width
+            and _is_naming(record)
+            and _are_words(record, numeric)
+        ):
+            lines = listed([above.line for above in records[:position]])
+            warn(f"Took line {record.line} for the header, and skipped those above it: {lines}.")
+            return position
+    # A sample's name stands over the first of its quantities.
+    if (
+        best
+        and records[best - 1].line + 1 == records[best].line
+        and not records[best - 1].is_comment
+    ):
+        upper = [field for field in records[best - 1].fields[1:] if field.strip()]
+        if len(upper) > 1 and len(upper) * len(set(records[best].fields[1:])) == width - 1:
+            return best - 1
+    return best
+
+
+def _may_be_header(record: Record) -> bool:
+    return not record.is_comment or bool(
+        record.fields[0].strip("# ") and names_ids(record.fields[0])
+    )
+
+
+def _is_naming(record: Record) -> bool:
+    """Names mostly differ, unlike the panels, groups or units that stand above or below them."""
+    names = [field.strip() for field in record.fields[1:] if field.strip()]
+    return len(set(names)) > 0.6 * len(names)
+
+
+def _are_words(record: Record, numeric: Columns) -> bool:
+    return bool(kinds_of(padded([record], len(numeric)))[1][0, numeric].sum() > numeric.sum() / 2)
 
 
 def _is_header(records: list[Record], width: int) -> bool:

@@ -7,9 +7,11 @@ import pandas as pd
 
 from jaxclust._common.messages import counted, listed, warn
 from jaxclust._read.files import figures, vocabulary
+from jaxclust._read.files.crossings import other_quantities, with_betas
 from jaxclust._read.files.grid import Columns, Grid, Reading, Rows, are_whole, named
 from jaxclust._read.files.identifiers import find_id_column, numbers_the_rows
 from jaxclust._read.files.long_form import read_long_form
+from jaxclust._read.files.margins import margin_rows
 from jaxclust._read.files.numbers import as_levels, is_zero_padded
 from jaxclust._read.files.options import TEXT_ADVICE, Options
 from jaxclust._read.files.quantities import Evidence, writes_zero_if_absent
@@ -37,6 +39,8 @@ def read_plain(
     if reading := read_long_form(grid, options, text | codes, format):
         return reading
 
+    if samples is None and options.columns is None:
+        grid, samples = with_betas(grid)
     asked = named(grid.headings, [*options.annotations, *options.coded_columns])
     picked = None if options.columns is None else options.pick("columns", grid.headings) & ~text
     barred = asked | figures.fixed_headings(grid.headings) & ~text
@@ -55,6 +59,8 @@ def read_plain(
         columns = asked | text | codes
         columns[0] |= bool(id_column) and numbers_the_rows(grid, 0)
         columns |= figures.figure_columns(grid, ~columns & ~is_id, evidence)
+        if not options.keep_text:
+            columns |= other_quantities(grid, ~columns & ~is_id, evidence)
     kept_text = np.zeros_like(text)
     if options.keep_text:
         kept_text = text | named(grid.headings, options.coded_columns)
@@ -65,7 +71,7 @@ def read_plain(
     if options.rows is not None:
         rows = asked_rows = asked_rows | ~options.pick("rows", ids)
     elif data.any():
-        rows = asked_rows | _text_rows(grid, ids, data)
+        rows = asked_rows | margin_rows(grid, ids, data)
         rows |= figures.figure_rows(grid, ids, data, ~rows)
     if not (data.any() or kept_text.any()):
         advice = f" {TEXT_ADVICE}" if (text & ~is_id).any() else ""
@@ -107,24 +113,19 @@ def _code_columns(grid: Grid) -> Columns:
             or loci[column]
             or (vocabulary.names_row_numbers(heading) and numbers_the_rows(grid, column))
             or is_zero_padded(grid.cells[:200, column])
+            or _are_chromosomes(grid, column)
         )
     return codes
 
 
-def _text_rows(grid: Grid, ids: list[str], data: Columns) -> Rows:
-    """Text under the numbers, and labels just below the header."""
-    numbers = grid.numbers[:, data]
-    words = grid.is_text[:, data].sum(axis=1)
-    # One word in an otherwise empty row is a slip, unless the row has no id, as one of units.
-    rows = (words > np.array([bool(name) for name in ids])) & np.isnan(numbers).all(axis=1)
-    # Units written as dashes read as missing values.
-    rows[0] |= not ids[0] and all(ids[1:]) and np.isnan(numbers[0]).all()
-    for row, name in enumerate(ids):
-        is_label = vocabulary.names_labels(name) and are_whole(numbers[row])
-        if not (is_label or rows[row] or vocabulary.names_quality(name)):
-            break
-        rows[row] = True
-    return rows
+def _are_chromosomes(grid: Grid, column: int) -> bool:
+    words = set(grid.cells[grid.is_text[:, column], column])
+    return (
+        "X" in words
+        and words <= {"X", "Y", "M", "MT"}
+        and len(grid.cells) > 2 * len(words)
+        and (np.nanmax(grid.numbers[:, column], initial=0) < 40)
+    )
 
 
 def _announce_columns(

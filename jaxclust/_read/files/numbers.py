@@ -12,6 +12,8 @@ from jaxclust._common.messages import counted, listed, quoted, warn
 
 # Among levels of text, "none" and "-" are answers.
 _NO_LEVEL = ["", "na", "n/a", "n.a.", "nan", "<na>", "null", "?", "#n/a", "\\n"]
+_NO_LEVEL += [f"[not {known}]" for known in ("available", "applicable", "evaluated")]  # TCGA
+_NO_LEVEL += ["[unknown]", "[discrepancy]", "[pending]", "'--"]
 _BELOW_LIMIT = [
     *("undetermined", "undet", "undet.", "undetected", "not detected", "no ct", "no cq", "no amp"),
     *("bdl", "bld", "blq", "bql", "blod", "bloq", "lod", "loq", "oor <", "oor<", "no peak"),
@@ -51,7 +53,7 @@ def parse_numbers(
     """Read all cells with one decimal mark: the one given, or the one that the cells show."""
     text = _normalised(cells)
     fits = {mark: _is_number(text, mark) for mark in _OTHER_MARK}
-    decimal = decimal or _decimal_mark(text, fits["."], fits[","], delimiter)
+    decimal = decimal or _decimal_mark(text, fits["."], fits[","], delimiter, cells.shape[1])
     digits = text[fits[decimal]].str.replace(
         f"[{_OTHER_MARK[decimal]}{_GROUP_MARKS}]", "", regex=True
     )
@@ -113,25 +115,39 @@ def _is_number(text: pd.Series, decimal: str) -> Bool[np.ndarray, " cells"]:
     return text.str.fullmatch(rf"[+-]?({finite}|inf|infinity)").to_numpy(bool)
 
 
-def _decimal_mark(text: pd.Series, point: np.ndarray, comma: np.ndarray, delimiter: str) -> str:
-    """Most cells settle it (0,5 or 1,234.5); 1,234 alone does not."""
+def _decimal_mark(
+    text: pd.Series, point: np.ndarray, comma: np.ndarray, delimiter: str, width: int
+) -> str:
+    """Most cells settle it (0,5 or 1,234.5); 1,234 alone does not, nor 1.234 beside 860."""
     only_point, only_comma = (point & ~comma).sum(), (comma & ~point).sum()
     if only_point or only_comma:
         return "." if only_point >= only_comma else ","
-    numbers = text[point]
-    commas, points = (numbers[numbers.str.contains(mark, regex=False)] for mark in ",.")
-    # Semicolons are the delimiter of the countries that write decimal commas and 1.000.
-    doubtful = points if delimiter == ";" else commas
-    if doubtful.empty:
-        return "," if delimiter == ";" else "."
-    if delimiter == ";" and commas.empty and len(points) > len(numbers) / 2 and _fixed(numbers):
+
+    def having(pattern: str) -> Bool[np.ndarray, "rows columns"]:
+        return (point & text.str.contains(pattern).to_numpy(bool)).reshape(-1, width)
+
+    commas, points = having(","), having(r"\.")
+    if not (commas.any() or points.any()):
         return "."
-    raise ValueError(
-        f"the mark in {quoted(doubtful.iloc[0])} may be a decimal mark or separate thousands, "
-        "and no other cell tells which. Give the decimal mark, '.' or ','."
-    )
-
-
-def _fixed(numbers: pd.Series) -> bool:
-    """Counts with marked thousands would have some of two or three digits among them."""
-    return not numbers.str.fullmatch("[0-9]{3}").any()
+    hundreds = having(r"^[+-]?\d{3}$")
+    if delimiter == ";":  # The delimiter of the countries that write decimal commas and 1.000.
+        if not points.any():
+            return ","
+        doubtful = points & (commas.any() or hundreds.any() or 2 * points.sum() <= point.sum())
+    else:
+        # Three decimals are written for a whole column, or with no zeros at their end.
+        is_mixed = hundreds.any(axis=0)
+        is_mixed |= having(r"^[+-]?[1-9]\d?$").any(axis=0) & having(r"\.\d\d0$").any()
+        doubtful = commas | points & is_mixed & ~having(r"^[+-]?\d{4}").any(axis=0)
+    if doubtful.any():
+        raise ValueError(
+            f"the mark in {quoted(text.iloc[doubtful.argmax()])} may be a decimal mark or separate "
+            "thousands, and no other cell tells which. Give the decimal mark, '.' or ',', as "
+            "decimal (--decimal on the command line)."
+        )
+    if hundreds[:, 1:].any() or having(r"\d{3}\.").any():
+        warn(
+            f"Read the point in {quoted(text.iloc[points.argmax()])} as a decimal mark, though it "
+            "may separate thousands. If so, give ',' as decimal (--decimal on the command line)."
+        )
+    return "."

@@ -21,7 +21,8 @@ class Evidence(IntEnum):
 
 # Best first, each with the evidence that it needs: "area" alone could be a leaf's or a field site.
 _QUANTITIES = {
-    Evidence.NONE: "reporter intensity corrected|reporter intensity|ratio h l normalized|ratio h l"
+    Evidence.NONE: "avg beta|beta value|beta values"
+    "|reporter intensity corrected|reporter intensity|ratio h l normalized|ratio h l"
     "|lfq intensity|maxlfq intensity|pg quantity|pg ms2quantity|pep quantity|avg signal"
     "|eg totalquantity settings|abundances normalized|norm area|peak area|peak height",
     Evidence.IDS: "intensity|ibaq",
@@ -52,6 +53,22 @@ class Quantity(NamedTuple):
     columns: Columns
 
 
+class Rank(NamedTuple):
+    """Lower is better."""
+
+    is_lesser: bool
+    place: int
+    is_known: bool
+
+
+def rank_of(label: str) -> Rank:
+    """Of any words that may name a quantity. With none, a column holds the sample's main one."""
+    name = _split(label)[0] or ("avg beta" if vocabulary.mentions_beta(label) else "")
+    is_lesser = bool(name and name not in _NEEDS) or vocabulary.mentions_spread(label)
+    place = list(_NEEDS).index(name) if name in _NEEDS else len(_NEEDS) if label else -1
+    return Rank(is_lesser, place, is_lesser or bool(name))
+
+
 def choose_quantity(headings: list[str], numeric: Columns, evidence: Evidence) -> Quantity | None:
     """The columns of the best quantity, if the headings show that the others are no samples."""
     families = _families(headings, numeric)
@@ -62,6 +79,8 @@ def choose_quantity(headings: list[str], numeric: Columns, evidence: Evidence) -
         samples = families[name].keys()
         twins = {other for other in families if other != name and families[other].keys() >= samples}
         has_unit = bool(_EXPRESSION_UNITS & {name, *twins})
+        if name == "intensity" and sum(map(vocabulary.mentions_beta, headings)) >= len(samples):
+            return None
         if need > Evidence.NONE and samples <= bare.keys() and (evidence or has_unit):
             return Quantity("", np.isin(np.arange(len(headings)), [bare[s] for s in samples]))
         if need <= (Evidence.REPEATS if twins and (evidence or has_unit) else evidence):

@@ -35,8 +35,13 @@ class Record(NamedTuple):
         return self.fields[0].lstrip().startswith("#")
 
 
+class Unfinished(Record):
+    """The last record of a file that stops without a line end."""
+
+
 def split_records(text: str, delimiter: str) -> list[Record]:
     """The records that are not empty. A space as delimiter stands for any run of blanks."""
+    is_ended = text.endswith("\n")
     if delimiter == " ":
         text = "\n".join(line.strip() for line in text.replace("\t", " ").split("\n"))
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=True)
@@ -45,6 +50,8 @@ def split_records(text: str, delimiter: str) -> list[Record]:
     except csv.Error:  # A stray quote must not swallow the lines after it.
         lines = enumerate(text.split("\n"), start=1)
         records = [Record(number, _split_line(line, delimiter)) for number, line in lines]
+    if records and not is_ended:
+        records[-1] = Unfinished(*records[-1])
     return [record for record in records if record.extent]
 
 

@@ -5,10 +5,12 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
-from jaxclust._common.messages import listed
+from jaxclust._common.messages import counted, listed, warn
+from jaxclust._read.covariates import places_of
 from jaxclust._read.files import vocabulary
-from jaxclust._read.files.grid import Grid, as_text
-from jaxclust._read.files.identifiers import numbers_the_rows
+from jaxclust._read.files.grid import Grid, are_whole, as_text
+from jaxclust._read.files.identifiers import best_later_ids, is_outranked, numbers_the_rows
+from jaxclust._read.files.margins import sample_rows
 from jaxclust._read.files.numbers import as_levels, is_zero_padded, kinds_of, parse_numbers
 
 _names_groups = vocabulary.Names(
@@ -23,20 +25,28 @@ def sheet_of(grid: Grid, ids: pd.Index | None = None) -> pd.DataFrame:
     columns = [grid.ids(column) for column in range(len(grid.headings))]
     wanted = pd.Index([]) if ids is None else ids.astype(str)
     is_numbered = numbers_the_rows(grid, 0) and vocabulary.names_row_numbers(grid.headings[0])
+    later = best_later_ids(grid, are_whole(grid.numbers, axis=0))
+    is_measured = not are_whole(grid.numbers[:, 0]) and not vocabulary.names_ids(grid.headings[0])
+    yields = is_numbered or is_outranked(grid, later) or (is_measured and later is not None)
     merits = [
         (
-            wanted.isin(cells).sum() > len(wanted) / 2 and not (is_numbered and column == 0),
-            cells.is_unique and column == 0 and not is_numbered,
+            (places_of(wanted, cells) >= 0).sum() > len(wanted) / 2
+            and not (is_numbered and column == 0),
+            cells.is_unique and column == 0 and not yields,
+            cells.is_unique and vocabulary.names_subject_ids(grid.headings[column]),
             cells.is_unique and vocabulary.names_samples(grid.headings[column]),
             cells.is_unique and vocabulary.names_ids(grid.headings[column]),
+            column == later and yields and not is_numbered,
         )
         for column, cells in enumerate(columns)
     ]
     key = merits.index(max(merits))
-    repeated = columns[key][columns[key].duplicated()]
+    if not (rows := sample_rows(grid, key)).all():
+        warn(f"Skipped {counted((~rows).sum(), 'line')} as notes: {listed(grid.lines[~rows])}.")
+    repeated = columns[key][rows][columns[key][rows].duplicated()]
     if len(repeated := repeated if ids is None else repeated[repeated.isin(wanted)]):
         raise ValueError(f"ids repeat: {listed(repeated.unique().to_numpy())}.")
-    sheet = grid.divide(key, np.ones(len(columns), bool), np.zeros(len(grid.cells), bool))[1]
+    sheet = grid.divide(key, np.ones(len(columns), bool), ~rows)[1]
     is_counter = is_numbered & (sheet.columns == grid.headings[0])
     return sheet.loc[~sheet.index.duplicated(), (sheet.columns != "") & ~is_counter]
 

@@ -1,6 +1,7 @@
-"""Sparse formats: Matrix Market, Cell Ranger's folders and HDF5 files, BIOM and AnnData's h5ad."""
+"""Sparse formats: Matrix Market, Cell Ranger's folders and HDF5 files, BIOM, loom and AnnData."""
 
 import io
+import json
 import re
 import warnings
 from pathlib import Path
@@ -13,10 +14,11 @@ from scipy.io import mmread
 
 from jaxclust._common.memory import require_memory
 from jaxclust._common.messages import counted, listed, quoted, warn
-from jaxclust._read.files.decoding import as_damage, decoded, unpacked, unpacking
+from jaxclust._read.files.decoding import as_damage, decoded, optional_library, unpacked, unpacking
 from jaxclust._read.files.grid import Reading, as_text
 from jaxclust._read.files.options import Options
 from jaxclust._read.files.records import padded, split_records
+from jaxclust._read.files.vocabulary import Names
 from jaxclust._read.sparse_frame import SparseFrame
 
 HDF5_MARK = b"\x89HDF\r\n\x1a\n"
@@ -31,6 +33,18 @@ _GENES = "Gene Expression"
 _CALLED_CELLS = ("outs", "count", "Solo.out", "Gene", "*filtered*")
 # Two indices and a value as read, then compressed by column.
 _BYTES_PER_STORED_CELL = 16 + 12
+_BLOCK_CELLS = 2**24
+_names_loom_ids = Names(
+    "gene|cell id", "(var|obs|gene|cell) (names?|symbols?)", "accession|barcodes?|.*id"
+)
+# By a member that only they have.
+_OTHER_STORES = {
+    "jaxclust": "a saved fit, which opens with jaxclust.load.",
+    "mod": "a MuData file. Write one of its modalities as an h5ad.",
+    "tables": "a SpatialData store. Give one of the folders in its 'tables'.",
+    "assays": "an h5Seurat file. Convert it to h5ad with SeuratDisk.",
+    "0/DATA": "a GCTx file. Convert it to GCT with cmapPy's gctx2gct.",
+}
 
 
 def matrix_file_in(folder: Path) -> Path:
@@ -53,8 +67,8 @@ def matrix_file_in(folder: Path) -> Path:
     if len(files) == len(folders) == 1:  # Version 2 has a folder for each genome.
         return matrix_file_in(folders[0])
     raise ValueError(
-        "it is a directory with no matrix.mtx, so not Cell Ranger's. Give a file, or the folder "
-        "filtered_feature_bc_matrix."
+        "it is a directory with no matrix.mtx, so not Cell Ranger's, and no zarr store or folder "
+        "of Parquet. Give a file, or the folder filtered_feature_bc_matrix."
     )
 
 
@@ -104,19 +118,51 @@ def read_hdf5(stream: IO[bytes], options: Options) -> Reading:
     with as_damage("HDF5 file"):
         file = h5py.File(stream)
     with file:
-        if "obs" in file and "var" in file:
-            return _read_anndata(file, options)
         if "observation/matrix" in file:
             options.refuse_layer()
             return _read_biom(file)
+        if "row_attrs" in file and "matrix" in file:
+            return _read_loom(file, options)
         groups = [item for item in file.values() if isinstance(item, h5py.Group)]
         if groups := [group for group in groups if {"barcodes", "indptr"} <= group.keys()]:
             options.refuse_layer()
             return _read_cell_ranger(groups, options)
-    raise ValueError(
-        "this HDF5 file is neither an h5ad, with obs and var, nor a table of Cell Ranger or "
-        "BIOM. A saved fit opens with jaxclust.load."
-    )
+        return _read_anndata(file, options, "h5ad" if "obs" in file else "HDF5 file")
+
+
+def read_zarr(folder: Path, options: Options) -> Reading:
+    zarr = optional_library("zarr", "a zarr store")
+    with as_damage("zarr store"):
+        store = zarr.open(str(folder), mode="r")
+    if not hasattr(store, "keys"):
+        raise ValueError("this is a bare zarr array. Open it, and pass it to jaxclust.cluster.")
+    return _read_anndata(store, options, "zarr store")
+
+
+def read_json(stream: IO[bytes], options: Options) -> Reading:
+    """BIOM 1."""
+    text = decoded(stream.read(), options.encoding)
+    if '"matrix_type"' not in text and "Biological Observation Matrix" not in text:
+        raise ValueError(
+            "this is JSON, but not a BIOM table. Load it with pandas.read_json, and pass the table "
+            "to jaxclust.cluster."
+        )
+    with as_damage("BIOM file"):
+        if not text.rstrip().endswith("}"):
+            raise EOFError("it has no closing brace")
+        table = json.loads(text)
+        rows, columns = (
+            _text_table(
+                pd.DataFrame([at.get("metadata") or {} for at in side], [at["id"] for at in side])
+            )
+            for side in (table["rows"], table["columns"])
+        )
+        cells: Any = np.array(table["data"], float)
+        if table["matrix_type"] == "sparse":
+            lines = cells.reshape(-1, 3).T
+            cells = lines[2], tuple(lines[:2].astype(int))
+        matrix = sparse.csr_array(cells, shape=(len(rows), len(columns)))
+    return _reading(matrix, rows, columns, "BIOM", True)
 
 
 class _Forward(io.RawIOBase):
@@ -216,26 +262,54 @@ def _read_biom(file: Any) -> Reading:
     return _reading(matrix, rows, columns, "BIOM", True)
 
 
-def _read_anndata(file: Any, options: Options) -> Reading:
+def _read_loom(file: Any, options: Options) -> Reading:
+    """Its matrix is stored whole, so it is made sparse a block of cells at a time."""
+    stored = file[_place_of_layer(file, {"X": "matrix"}, options, "loom file")]
+    with as_damage("loom file"):
+        step, blocks = max(_BLOCK_CELLS // stored.shape[0], 1), []
+        for start in range(0, stored.shape[1], step):
+            blocks.append(sparse.csc_array(stored[:, start : start + step].astype(float)))
+            n_stored = sum(block.nnz for block in blocks)
+            require_memory(_BYTES_PER_STORED_CELL * n_stored, "This file", "Keep fewer cells.")
+        sides = []
+        for side, size in zip(("row_attrs", "col_attrs"), stored.shape, strict=True):
+            known = {name: as_text(at[...]) for name, at in file[side].items() if at.ndim == 1}
+            keys = [name for name in known if name == options.id_column]
+            keys += sorted(filter(_names_loom_ids, known), key=_names_loom_ids.rank)  # type: ignore[arg-type]
+            sides.append(pd.DataFrame(known, known.pop(keys[0]) if keys else range(size)))
+    return _reading(sparse.hstack(blocks, format="csc"), sides[0], sides[1], "loom", True)
+
+
+def _place_of_layer(file: Any, places: dict[str, str], options: Options, kind: str) -> str:
+    places = places | {name: f"layers/{name}" for name in file.get("layers", ())}
+    places = {name: place for name, place in places.items() if place in file}
+    places = {name: place for name, place in places.items() if getattr(file[place], "ndim", 2) == 2}
+    if (layer := options.layer or "X") not in places:
+        others = f"Give one of these as the layer: {listed(list(places))}." if places else ""
+        raise ValueError(f"this {kind} has no matrix {quoted(layer)}. {others}".strip())
+    return places[layer]
+
+
+def _read_anndata(file: Any, options: Options, kind: str) -> Reading:
     """Only the chosen matrix is read, with ``obs`` and ``var``."""
     from anndata.io import read_elem
 
-    places = {"X": "X", "raw": "raw/X"} | {
-        name: f"layers/{name}" for name in file.get("layers", ())
-    }
-    places = {name: place for name, place in places.items() if place in file}
-    places = {name: place for name, place in places.items() if getattr(file[place], "ndim", 2) == 2}
-    layer = options.layer or "X"
-    if layer not in places:
-        others = f"Give one of these as the layer: {listed(list(places))}." if places else ""
-        raise ValueError(f"this h5ad has no matrix {quoted(layer)}. {others}".strip())
-    _require_room(file[places[layer]])
-    with as_damage("h5ad file"), warnings.catch_warnings():
+    for member, refusal in _OTHER_STORES.items():
+        if member in file:
+            raise ValueError(f"this is {refusal}")
+    if "obs" not in file or "var" not in file:
+        raise ValueError(
+            f"this {kind} holds {listed(list(file))}, so it is neither an AnnData nor a table of "
+            "Cell Ranger, loom or BIOM. Open it in Python, and pass the table to jaxclust.cluster."
+        )
+    place = _place_of_layer(file, {"X": "X", "raw": "raw/X"}, options, kind)
+    _require_room(file[place])
+    with as_damage(kind), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # About older layouts, which it reads all the same.
-        genes = "raw/var" if places[layer] == "raw/X" else "var"
+        genes = "raw/var" if place == "raw/X" else "var"
         rows, columns = (_text_table(read_elem(file[name])) for name in ("obs", genes))
-        matrix = read_elem(file[places[layer]])
-    return _reading(matrix, rows, columns, "h5ad", False)
+        matrix = read_elem(file[place])
+    return _reading(matrix, rows, columns, kind, False)
 
 
 def _text_table(frame: Any) -> pd.DataFrame:

@@ -40,12 +40,19 @@ _FEATURE = (
     r"|id ref|accession|symbol|entrez( id)?|ensembl( id)?|uni prot( id)?|locus tag"
 )
 _SAMPLE = r"(sample|patient|subject|specimen|cell|case)s?( (id|name|no|nr|number)s?)?"
+_SUBJECT_ID = (
+    r"(.*\s)?(sample|patient|subject|specimen|participant|donor|case|record|animal|person|pat|pt"
+    r"|u?subj) (id|identifier|no|nr|number|barcode)|mrn|seqn"
+)
 
 names_features = Names(_FEATURE)
 names_samples = Names(_SAMPLE)
+names_subject_ids = Names(_SUBJECT_ID)
+names_people = Names(r"((first|last|full|given|family|sur|patient) )?name")
 names_ids = Names(
     rf"(?!lipids?$)({_FEATURE})",
     _SAMPLE,
+    _SUBJECT_ID,
     r"|unnamed 0|(.*\s)?(id|ids|identifier|name|names|symbol|accession|barcode)|entrez.*",
     r"(row|tax|record|accession|lab|animal)(s|id|name|names| no| nr| number)?",
     r"index|no|nr|orf|yorf|uid|individual|participant|donor|fips|zip|compound",
@@ -109,12 +116,13 @@ names_quality = Names(
     r"(mapping|alignment|duplication) rate|(percent|pct) (mapped|aligned)|doublet score|dv200",
     r"rin( (score|value))?|rqn|a?260 a?2[38]0|binding density|fov count(ed)?|qc (warning|flag).*",
     r"(injection|run|acquisition|analysis) order|qc deviation.*|missing (data )?freq",
-    r"(plate|max) lod|positive control (linearity|limit).*|imaging qc",
+    r"(plate|max) lod|positive control (linearity|limit).*|imaging qc|(inc|det|ext|amp) ctrl( \d)?",
 )
 names_tallies = Names(
     r"n (unmapped|multimapping|no feature|ambiguous)|no feature|too low a qual|not aligned"
     r"|alignment not unique|ambiguous|unassigned (unmapped|multi mapping|no features|ambiguity)"
     r"|unmapped|(unintegrated|ungrouped)(\s.*)?"
+    r"|lod|[lu]?loq|limit of (detection|quanti\w+)|lowest quantifiable level"
 )
 
 _CENTRE = r"means?|averages?|avg|median|geo(metric)? mean|mittelwert|moyenne"
@@ -127,12 +135,15 @@ names_lesser_summary = Names(
     r"n|count|q[13]|(1st|3rd) qu(artile)?|lod|[lu]?loq",
 )
 mentions_centre = Names(_among(_CENTRE))
+mentions_beta = Names(_among(r"betas?"))
 mentions_spread = Names(_among(_SPREAD))
 
-_CHROMOSOME = Names(r"chr|chrom|chromosome|seqname|seqnames")
+_CHROMOSOME = Names(
+    r"((gene|transcript|probe|feature|peak) )?(chr|chrom|chromosome|seqname)s?( name)?"
+)
 _POSITION = Names(
     r"(gene |chrom |tx |transcript )?(start|end|stop|pos|position|strand|length|width)"
-    r"( (pos|position|bp))?"
+    r"( (pos|position|bp))?|map info|(genomic )?coordinate"
 )
 
 

@@ -98,7 +98,7 @@ def _xls_sheets(data: bytes, wanted: str | None) -> tuple[Sheets, list[str]]:
             return xlrd.error_text_from_code[cell.value]
         return str(bool(cell.value)) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
 
-    with as_damage(".xls workbook is locked by a password, or it"):
+    with as_damage(".xls workbook"):
         workbook = xlrd.open_workbook(file_contents=data, logfile=io.StringIO())
         sheets: Sheets = {
             sheet.name: [[value(cell) for cell in row] for row in sheet.get_rows()]

@@ -1,6 +1,7 @@
 import subprocess
 import sys
 import warnings
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -15,6 +16,8 @@ from jaxclust._cli.main import main
 from jaxclust._cli.parser import MODELS, build_parser
 from jaxclust._read.advice import wants_logarithm
 from jaxclust._read.sparse_frame import SparseFrame
+
+CASES = Path(__file__).parents[1] / "read" / "cases"
 
 
 @pytest.fixture(autouse=True)
@@ -232,3 +235,10 @@ def test_help_needs_no_heavy_import(request):
     done = subprocess.run(command, capture_output=True, text=True, cwd=request.config.rootpath)
     assert done.returncode == 0 and "--transpose" in done.stdout
     assert "numpy" not in done.stderr
+
+
+def test_a_sheet_matches_the_names_that_r_rewrote():
+    counts, sheet = (str(CASES / f"r-names-{name}.csv") for name in ("counts", "sheet"))
+    data, said = loaded(counts, "--transpose", "--covariates", sheet)
+    assert list(data.covariates["batch"]) == ["b1"] * 4 + ["b2"] * 4
+    assert "Matched 8 ids as R rewrites them: 'X1.A' is '1-A'" in said
