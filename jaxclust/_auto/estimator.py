@@ -89,7 +89,7 @@ class AutoClustering(ClusterMixin, Estimator):
     The results common to all estimators are listed in the manual.
     """
 
-    _integrates_missing = _takes_sparse = True
+    _integrates_missing = _takes_sparse = _drops_computed = True
     _warns_if_unlogged = False
     _saved: ClassVar = {
         "order": "_order",

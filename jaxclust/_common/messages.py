@@ -2,7 +2,9 @@
 
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
 from typing import Any
 
@@ -10,15 +12,28 @@ import numpy as np
 
 _LIBRARIES = ("jaxclust", "sklearn", "contextlib")
 _LONGEST_NAME = 60
+_HELD_BACK: ContextVar[tuple[type[Warning], ...]] = ContextVar("held back", default=())
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the user's own line, however deep in the library the cause was found."""
+    if category in _HELD_BACK.get():
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def held_back(*categories: type[Warning]) -> Iterator[None]:
+    """Keep `warn` from these in this thread, for a caller that will word the warning better."""
+    token = _HELD_BACK.set((*_HELD_BACK.get(), *categories))
+    try:
+        yield
+    finally:
+        _HELD_BACK.reset(token)
 
 
 def quoted(name: Any) -> str:

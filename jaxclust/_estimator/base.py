@@ -10,12 +10,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Shaped
 from sklearn.base import BaseEstimator
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from jaxclust._common.arguments import check_random_state, seed_from
 from jaxclust._common.interrupts import interrupts_restored
-from jaxclust._common.messages import quoted, warn
+from jaxclust._common.messages import held_back, quoted, warn
 from jaxclust._estimator import saving
 from jaxclust._estimator.checkpoint import Checkpoint
 from jaxclust._estimator.placement import PlacementMixin
@@ -25,9 +26,10 @@ from jaxclust._exports import ESTIMATORS
 from jaxclust._prepare.columns import IdleColumns, KeptColumns
 from jaxclust._prepare.imputation import Impute
 from jaxclust._prepare.steps import Step, replay
-from jaxclust._read import advice, validation
+from jaxclust._read import advice, checks, validation
 from jaxclust._read.conversion import as_table, is_anndata
 from jaxclust._read.covariates import from_observations, matched_covariates
+from jaxclust._read.mixed import MixedTable
 from jaxclust._read.table import Table, Values
 
 __all__ = ["Estimator", "Table"]
@@ -40,7 +42,7 @@ class Estimator(PlacementMixin, ReportingMixin, ScoringMixin, BaseEstimator):
     """
 
     #: The private attributes that a fit keeps, each under the name that it has in saved files.
-    _saved: ClassVar[dict[str, str]] = {}
+    _saved: ClassVar[dict[str, str]] = {"causes": "_causes"}
 
     #: Arguments that are the user's code. A saved fit has None in their place.
     _code_arguments: ClassVar[tuple[str, ...]] = ()
@@ -50,6 +52,8 @@ class Estimator(PlacementMixin, ReportingMixin, ScoringMixin, BaseEstimator):
     #: Whether `_checkpoint`, which exists during `_fit`, is the file that `checkpoint` names.
     _keeps_checkpoint = False
     _drops_columns = True
+    #: Whether columns computed from others are left out, or only named.
+    _drops_computed = False
     _warns_if_transposed = True
     _warns_if_unlogged = True
     #: Whether `_fit` and the steps may be given a table whose values are a CSR array.
@@ -131,9 +135,9 @@ class Estimator(PlacementMixin, ReportingMixin, ScoringMixin, BaseEstimator):
             if self._checkpoint.is_decided:
                 table, prepared = self._checkpoint.restore(table)
             else:
-                table, prepared = self._first_steps(table, is_checked=isinstance(X, Table))
+                table, prepared = self._first_steps(table, isinstance(X, Table), fit_arguments)
                 self._checkpoint.note_imputed(table, prepared)
-            with self._computing(prepared):
+            with self._computing(prepared), self._blaming_input():
                 self._fit(prepared, **fit_arguments)
                 self._keep_for_scoring(table)
             del self._checkpoint
@@ -142,14 +146,47 @@ class Estimator(PlacementMixin, ReportingMixin, ScoringMixin, BaseEstimator):
             self.explanation_: str = " ".join(filter(None, sentences))
         return self
 
-    def _first_steps(self, table: Table, is_checked: bool) -> tuple[Table, Table]:
+    def _first_steps(
+        self, table: Table, is_checked: bool, fit_arguments: dict[str, Any]
+    ) -> tuple[Table, Table]:
         """The columns that are kept, and the same as `_fit` takes them."""
         self._steps: list[Step] = []
-        drops = self._drops_columns and not is_checked
-        table = self._prepare(IdleColumns() if drops else KeptColumns(table.kept), table)
+        step, findings = KeptColumns(table.kept), list[checks.Finding]()
+        said = getattr(table, "findings", None)
+        if not is_checked or said is not None:
+            drops = self._drops_columns and said is None
+            levels = getattr(table, "levels", [None] * len(table.kept))
+            table, findings, account = checks.screened(
+                table,
+                np.array([own is None for own in levels]),
+                drops_idle=drops,
+                # A run of an earlier release goes on with the columns that it began with.
+                drops_ids=drops and self._checkpoint.old is None,
+                drops_computed=self._drops_computed,
+            )
+            if fit_arguments.get("groups") is None:
+                findings += checks.repeated_rows(table)
+                findings += checks.repeated_in(pd.DataFrame(fit_arguments.get("aside")))
+            for finding in findings:
+                warn(finding.sentence)
+            step = IdleColumns(table.kept, account) if account else step
+            if isinstance(table, MixedTable):
+                table, findings = replace(table, findings=None), [*(said or ()), *findings]
+        self.input_cautions_ = [finding.sentence for finding in findings]
+        self._causes = [finding.cause for finding in findings if finding.cause]
+        table = self._prepare(step, table)
         if not is_checked:
             self._advise(table)
         return table, table if self._integrates_missing else self._prepare(Impute(), table)
+
+    @contextmanager
+    def _blaming_input(self) -> Iterator[None]:
+        """If the fit does not converge, name what is wrong with its input, not a longer run."""
+        with held_back(*[ConvergenceWarning] * bool(self._causes)):
+            yield
+        if self._causes and not getattr(self, "converged_", True):
+            self.convergence_message_: str = checks.blamed(self.convergence_message_, self._causes)
+            warn(self.convergence_message_, ConvergenceWarning)
 
     def _predict_input(self, X: Any, covariates: Any = None) -> Float[np.ndarray, "rows clusters"]:
         """The body of ``predict_proba``."""

@@ -8,7 +8,6 @@ from jaxtyping import Bool, Float
 from jaxclust._common.messages import counted
 from jaxclust._prepare.steps import Step
 from jaxclust._read.table import Table, standardise
-from jaxclust._read.validation import without_idle_columns
 
 
 @dataclass(eq=False)
@@ -23,16 +22,13 @@ class KeptColumns(Step, saved_as="kept columns"):
 
 @dataclass(eq=False)
 class IdleColumns(KeptColumns, saved_as="idle columns"):
-    """Leave out the columns that cannot tell rows apart."""
+    """Leave out what the checks of the input found useless. Older fits have no `account`."""
 
-    def fit(self, table: Table) -> Table:
-        table = without_idle_columns(table)
-        self.kept = table.kept
-        return table
+    account: str = ""
 
     def sentence(self) -> str:
         idle = counted(int(np.sum(~self.kept)), "empty, constant or duplicated column")
-        return "" if self.kept.all() else f"Left out {idle}."
+        return self.account or ("" if self.kept.all() else f"Left out {idle}.")
 
 
 @dataclass(eq=False)

@@ -20,7 +20,7 @@ _SAMPLE_ID = re.compile(
     r"|(.*[_:-])?[ACGT]{12,24}([_-].*)?$"  # A cell's barcode.
 )
 _GENOME_SIZES = range(1000, 65_000)
-_MANY_COLUMNS = 50
+_MANY_SAMPLES, _MANY_COLUMNS = 30, 50
 _SAMPLED = 500
 # Where the greatest cell of a wide table of logarithms lies. Shares stay below it.
 _LOGGED_PEAK = (1, 25)
@@ -40,11 +40,18 @@ def looks_transposed(table: Table) -> bool:
     n_rows, n_columns = len(table.row_names), len(table.column_names)
     if n_rows not in _GENOME_SIZES or n_rows < 10 * n_columns:
         return False
+    # A tall table is ordinary, unless its columns agree as samples do or its rows vary as genes do.
     sample = spaced_cells(table.values)
-    if n_columns >= _SAMPLED and np.mean(sample == 0) > 0.5:  # Single cells.
+    sample = sample[np.isfinite(sample).mean(axis=1) > 0.5]
+    if n_columns < 4 or not sample.size or np.mean(sample == 0) > 0.5:  # Single cells.
         return False
-    # With few columns a tall table is ordinary, unless all agree as samples do across genes.
-    return n_columns >= 12 or (n_columns >= 4 and _columns_agree(sample))
+    ranks = pd.DataFrame(pd.Series(sample.ravel()).rank().to_numpy().reshape(sample.shape))
+    agree = ranks.var(axis=1).mean() < (0.4 if n_columns >= 12 else 0.2) * ranks.stack().var()
+    if agree and (np.nanmin(sample) >= 0 or wants_logarithm(sample)):
+        return True
+    spreads = pd.DataFrame(sample).std(axis=1).quantile([0.1, 0.9]).to_numpy()
+    are_alike = ranks.mean().var() < 0.15 * ranks.stack().var()
+    return bool(n_columns >= _MANY_SAMPLES and are_alike and spreads[1] > 1.7 * spreads[0])
 
 
 def wants_logarithm(values: Matrix) -> bool:
@@ -71,11 +78,6 @@ def spaced_cells(values: Matrix) -> Values:
     """Up to 500 evenly spaced rows and as many columns, dense."""
     row_step, column_step = (1 + size // _SAMPLED for size in values.shape)
     return dense(values[::row_step][:, ::column_step])
-
-
-def _columns_agree(sample: Values) -> bool:
-    sample = sample[~np.isnan(sample).any(axis=1)]
-    return sample.size > 0 and bool(sample.var(axis=1).mean() < 0.2 * sample.var())
 
 
 def _mostly(pattern: re.Pattern[str], names: Names) -> bool:

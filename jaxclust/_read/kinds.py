@@ -12,11 +12,12 @@ from scipy import sparse
 
 from jaxclust._common.messages import listed, quoted
 from jaxclust._read.conversion import is_anndata
+from jaxclust._read.files.vocabulary import names_individuals
 from jaxclust._read.sparse_frame import SparseFrame
 
 Mask = Bool[np.ndarray, " columns"]
 
-_MOST_LEVELS = 100
+_FEWEST_PATIENTS, _MOST_LEVELS = 5, 100
 DATE = re.compile(r"\s*(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d\d|\d{4}))([T ].*)?")
 _DATE_TYPES = {"date", "datetime", "datetime64", "time", "timedelta", "timedelta64", "period"}
 _NUMBER_TYPES = {"integer", "floating", "mixed-integer-float", "decimal", "complex", "empty"}
@@ -109,6 +110,7 @@ def _kind(column: pd.Series) -> str:
     if found == "string" and all(DATE.fullmatch(cell) for cell in distinct if cell.strip()):
         return "dates" if any(map(str.strip, distinct)) else "categorical"
     is_text = len(distinct) > min(max(len(cells) / 2, 3), _MOST_LEVELS)
+    is_text |= len(distinct) >= _FEWEST_PATIENTS and names_individuals(str(column.name))
     return "text" if is_text else "categorical"
 
 

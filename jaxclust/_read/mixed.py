@@ -1,6 +1,5 @@
 """A table whose categorical columns are held as codes, with the levels that they stand for."""
 
-import re
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
@@ -10,6 +9,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxclust._common.messages import counted, listed, quoted, warn
+from jaxclust._read.checks import Finding, id_columns, repeated_in
 from jaxclust._read.conversion import as_table
 from jaxclust._read.kinds import Kinds, Mask, column_kinds
 from jaxclust._read.table import Table
@@ -18,16 +18,17 @@ from jaxclust._read.validation import check_rows, check_same_columns, without_id
 #: For each input column, its levels as text; None unless it is categorical.
 Levels = list[list[str] | None]
 
-_ID_NAME = re.compile(r"(?i:(.*[\W_])?(id|index))|.*[a-z](Id|ID)|Unnamed: \d+")
-_FEWEST_ROWS_NUMBERED = 20
-
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class MixedTable(Table):
-    """A categorical cell holds its level's place in `levels`. `left_out` explains `kept`."""
+    """A categorical cell holds its level's place in `levels`. `left_out` explains `kept`.
+
+    `findings` has been warned of, and is None once an estimator has checked the rest of the table.
+    """
 
     levels: Levels
     left_out: str = ""
+    findings: list[Finding] | None = None
 
 
 def mixed_table(X: Any, categorical: Any = None) -> MixedTable:
@@ -46,24 +47,21 @@ def mixed_table(X: Any, categorical: Any = None) -> MixedTable:
         text, dates = kinds.text, kinds.dates
         _point_out_spellings(table.column_names, levels)
     check_rows(table, None)
-    text = text | _numbers_rows(table, levels)
+    text = text | id_columns(table) & np.array([own is None for own in levels])
     sentences = _leaving_out(table.column_names, text, dates, kinds)
     if (text | dates).all():
         raise ValueError(" ".join([*sentences, "No column remains."]))
-    for sentence in sentences:
-        warn(sentence)
+    cells = pd.DataFrame(table.values) if kinds is None else kinds.frame
+    repeats = repeated_in(cells.iloc[:, text].set_axis(table.column_names[text], axis=1))
+    findings = [*map(Finding, sentences), *repeats]
+    for finding in findings:
+        warn(finding.sentence)
 
     usable = ~(text | dates)
-    rest = Table(
-        table.values[:, usable], table.row_names, table.column_names[usable], usable[usable]
-    )
-    kept = usable.copy()
-    kept[usable] = without_idle_columns(rest).kept
-    if n_idle := int(np.sum(usable & ~kept)):
+    table = without_idle_columns(table.with_columns(usable))
+    if n_idle := int(np.sum(usable & ~table.kept)):
         sentences.append(f"Left out {counted(n_idle, 'empty, constant or duplicated column')}.")
-    values = np.ascontiguousarray(table.values[:, kept])
-    names = table.row_names, table.column_names
-    return MixedTable(values, *names, kept, levels=levels, left_out=" ".join(sentences))
+    return MixedTable(**vars(table), levels=levels, left_out=" ".join(sentences), findings=findings)
 
 
 def recoded(X: Any, names: np.ndarray, kept: Mask, levels: Levels, estimator_name: str) -> Table:
@@ -136,20 +134,6 @@ def _coded(
             if new := [text for text in texts if text not in codes and text.strip()]:
                 unseen[column] = new
     return replace(table, values=values), unseen
-
-
-def _numbers_rows(table: Table, levels: Levels) -> Mask:
-    """Whole numbers that count the rows off, or that all differ under a name such as "id"."""
-    found = np.zeros(len(levels), bool)
-    if len(table.values) >= _FEWEST_ROWS_NUMBERED:
-        whole = (table.values == np.round(table.values)).all(axis=0)
-        for column in np.flatnonzero(whole & [own is None for own in levels]):
-            cells = table.values[:, column]
-            is_named = _ID_NAME.fullmatch(str(table.column_names[column]))
-            found[column] = (np.diff(cells) == 1).all() or (
-                is_named and len(np.unique(cells)) > len(cells) / 2
-            )
-    return found
 
 
 def _leaving_out(names: np.ndarray, text: Mask, dates: Mask, kinds: Kinds | None) -> list[str]:

@@ -55,7 +55,8 @@ class Table:
         """The chosen among the kept columns."""
         if chosen.all():
             return self
-        return replace(self, values=self.values[:, chosen], kept=self.expand(chosen, False))
+        values = self.values[:, chosen] if self.is_sparse else self.values.compress(chosen, axis=1)
+        return replace(self, values=values, kept=self.expand(chosen, False))
 
     def with_factors(self, factors: Float[np.ndarray, "rows factors"]) -> Self:
         """The same rows, described by new columns."""

@@ -1,6 +1,5 @@
 """What a table must be for a fit, and which of its columns can tell rows apart."""
 
-from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -14,6 +13,7 @@ from jaxclust._read.table import Table
 
 # A column whose range is this small a part of its size differs by rounding alone.
 _ROUNDING = 4 * np.finfo(float).eps
+_GREATEST_REACH = 1e150
 
 
 def check_rows(table: Table, n_clusters: object) -> None:
@@ -27,24 +27,32 @@ def check_rows(table: Table, n_clusters: object) -> None:
 
 
 def without_idle_columns(table: Table) -> Table:
-    """Leave out the all-missing, constant and duplicated columns of a whole table, and say so."""
-    low, high = column_ranges(table.values)
-    varies = high / 2 - low / 2 > _ROUNDING * np.maximum(np.abs(low), np.abs(high))
+    """Leave out the all-missing, constant and duplicated columns, and say so."""
+    (low, high), names = column_ranges(table.values), table.column_names[table.kept]
+    reach = high / 2 - low / 2
+    varies = reach > _ROUNDING * np.maximum(np.abs(low), np.abs(high))
     if not varies.any():
         raise ValueError("Every column of X is constant or missing, so its rows do not differ.")
+    # Among many columns, a few are tiny because they underflowed, and those do no harm.
+    is_tiny = varies & (reach < 1 / _GREATEST_REACH)
+    beyond = varies & (reach > _GREATEST_REACH) | is_tiny & (is_tiny.sum() > varies.sum() / 10)
+    if beyond.any():
+        raise ValueError(
+            f"The values of {listed(names[beyond])} span about {reach[beyond][0]:.0e}, whose "
+            "square no float can hold. Change their unit, or take their logarithm."
+        )
     empty, copies = np.isnan(low), _copies(table.values, varies)
     reasons = {"all missing": empty, "constant": ~varies & ~empty, "duplicated": copies}
     kept = varies & ~copies
     if kept.all():
         return table
     details = "; ".join(
-        f"{which.sum()} {reason} ({listed(table.column_names[which])})"
+        f"{which.sum()} {reason} ({listed(names[which])})"
         for reason, which in reasons.items()
         if which.any()
     )
-    warn(f"Left out {counted((~kept).sum(), 'column')} of {len(kept)}: {details}.")
-    values = table.values[:, kept] if table.is_sparse else table.values.compress(kept, axis=1)
-    return replace(table, values=values, kept=kept)
+    warn(f"Left out {counted((~kept).sum(), 'column')} of {len(table.kept)}: {details}.")
+    return table.with_columns(kept)
 
 
 def check_same_columns(

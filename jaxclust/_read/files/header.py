@@ -67,7 +67,11 @@ def text_header_and_body(records: list[Record]) -> tuple[list[str], list[Record]
 def _without_surroundings(records: list[Record]) -> list[Record]:
     """The largest of several [sections], less any notes to the right of an empty column."""
     extents = np.array([record.extent for record in records])
-    marks = [at for at in np.flatnonzero(extents == 1) if _SECTION.fullmatch(records[at].fields[0])]
+    marks = [
+        at
+        for at in np.flatnonzero(extents == 1).tolist()
+        if _SECTION.fullmatch(records[at].fields[0])
+    ]
     if marks[:1] == [0] and len(records) > len(marks):
         sections = (records[start + 1 : end] for start, end in pairwise([*marks, len(records)]))
         return max(sections, key=lambda lines: sum(line.extent**3 for line in lines))

@@ -7,6 +7,7 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from jaxclust._common.messages import counted, listed, warn
+from jaxclust._read.checks import missing_codes
 from jaxclust._read.files.grid import are_whole
 
 Cells = Float[np.ndarray, "lines cells"]
@@ -16,15 +17,16 @@ _SAMPLED_CELLS = 300
 _FEWEST_LINES = 4
 _MANY = 20
 _GREATEST_SHARE = 0.4
-_CODES = (-99999, -9999, -999, -99, -9, 999, 9999, 99999)
 
 
 def warn_of_strangers(table: pd.DataFrame) -> None:
     """A warning changes nothing, for a stranger may be a measurement in another unit."""
     values = table.to_numpy()
     values = np.where(np.isfinite(values), values, np.nan)
+    cure = "name it in missing (--missing on the command line)"
+    for finding in missing_codes(values, table.columns.to_numpy(), cure):
+        warn(finding.sentence)
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        _warn_of_codes(values)
         for noun, names, lines in (
             ("column", table.columns, values.T),
             ("row", table.index, values),
@@ -114,15 +116,3 @@ def _unnumbered(headings: pd.Index) -> Lines:
     is_plain = ~np.asarray(forms.str.contains("0"))
     is_rare = is_plain.sum() <= 3 and is_numbered.sum() >= max(_FEWEST_LINES, 0.7 * len(forms))
     return is_plain & is_rare
-
-
-def _warn_of_codes(values: Cells) -> None:
-    for code in {np.nanmin(values), np.nanmax(values)} & set(_CODES):
-        others = values[values != code]
-        is_apart = abs(code) > 5 * np.nanmax(np.abs(others), initial=0)
-        if is_apart or code < 0 <= np.nanmin(others, initial=0):
-            warn(
-                f"Read {code:.0f}, in {counted((values == code).sum(), 'cell')}, as a number "
-                "although it is far from all others. If it means not measured, name it in "
-                "missing (--missing on the command line)."
-            )

@@ -48,6 +48,11 @@ _SUBJECT_ID = (
 names_features = Names(_FEATURE)
 names_samples = Names(_SAMPLE)
 names_subject_ids = Names(_SUBJECT_ID)
+# Beyond doubt, unlike "body mass index" or "cell number".
+names_keys = Names(
+    _SUBJECT_ID, r"(.*\s)?(id|identifier)|index|unnamed \d+|row( (number|id))?|patient|subject"
+)
+names_individuals = Names(_SUBJECT_ID, "id|patient|subject|participant")
 names_people = Names(r"((first|last|full|given|family|sur|patient) )?name")
 names_ids = Names(
     rf"(?!lipids?$)({_FEATURE})",
