@@ -156,7 +156,8 @@ def read_sample_sheet(path: str | os.PathLike[str], ids: pd.Index | None = None)
             return reading.samples
         headings, body = text_header_and_body(records)
         body = filled(body, len(headings))
-        return sheet_of(Grid.from_records(headings, body, options, delimiter), ids)
+        grids = (Grid.from_records(headings, body, Options(decimal=at), delimiter) for at in ".,")
+        return sheet_of(min(grids, key=lambda grid: grid.is_text.sum()), ids)
 
 
 def find_annotation(name: str, *tables: pd.DataFrame) -> pd.Series:

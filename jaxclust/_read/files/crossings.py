@@ -21,15 +21,14 @@ Cells = Float[np.ndarray, "rows samples"]
 
 _PIECE = re.compile(r"[A-Z]?[a-z]+|[^\W\d_a-z]+|\d+")
 _SIGNAL = r"([\W_]?(signal|intensity|counts?|reads))?"
-_CHANNELS = [
-    re.compile(rf"(?i)(?<![a-z])({channel})(?![a-z])")
-    for channel in (
-        rf"(?<!un[\W_])meth(ylated)?{_SIGNAL}|signal[\W_]?b|num[\W_]?Cs",
-        rf"un[\W_]?meth(ylated)?{_SIGNAL}|signal[\W_]?a|num[\W_]?Ts",
-    )
-]
+# Methylated and unmethylated. A lone letter counts only in a table of Illumina's probes.
+_CHANNELS = {
+    "m": rf"(?<!un[\W_])meth(ylated)?{_SIGNAL}|signal[\W_]?b|num[\W_]?Cs",
+    "u": rf"un[\W_]?meth(ylated)?{_SIGNAL}|signal[\W_]?a|num[\W_]?Ts",
+}
+_SIZES = re.compile("area|height|length")  # Of a peak, or of a leaf.
 _SAMPLED_ROWS = 1000
-_MOST_COLUMNS = 20_000
+_MOST_COLUMNS, _MOST_QUANTITIES = 20_000, 8
 # Fewer rows than this are more often patients with several visits than genes.
 _MANY_ROWS = 100
 
@@ -37,8 +36,10 @@ _MANY_ROWS = 100
 def with_betas(grid: Grid) -> tuple[Grid, Columns | None]:
     """The methylated share of each sample's two signals, under its name, unless the file has it."""
     channels: list[dict[str, int]] = [{}, {}]
-    for column, heading in enumerate(grid.headings):
-        for channel, pattern in zip(channels, _CHANNELS, strict=True):
+    has_probes = bool(re.fullmatch(r"cg\d{8}.*", str(grid.cells[len(grid.cells) // 2, 0])))
+    for channel, (letter, words) in zip(channels, _CHANNELS.items(), strict=True):
+        pattern = re.compile(rf"(?i)(?<![a-z])({words}{f'|{letter}$' * has_probes})(?![a-z])")
+        for column, heading in enumerate(grid.headings):
             if pattern.search(heading):
                 channel[pattern.sub("", heading).strip(" ._-:()[]")] = column
     samples = [name for name in channels[0] if name in channels[1]]
@@ -79,7 +80,8 @@ def other_quantities(grid: Grid, data: Columns, evidence: Evidence) -> Columns:
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
             best, *rest = sorted(cells, key=lambda at: (_says_nothing(cells[at]), rank_of(at)))
             gaps = {at: _difference(cells[best], cells[at], (best, at)) for at in rest}
-        is_trusted = evidence or rank_of(best).is_known
+        is_known = any(rank_of(at).is_known for at in cells)
+        is_trusted = evidence or (is_known and not _SIZES.search(" ".join(cells)))
         if is_trusted and (others := [at for at, gap in gaps.items() if gap > 1]):
             found[[column for at in others for column in crossing[at]]] = True
             warn(
@@ -111,19 +113,30 @@ def _crossings(headings: list[str], data: Columns, are_numbered: bool) -> list[C
                 members[label][sample] = column
         by_samples: dict[tuple[str, ...], Crossing] = defaultdict(dict)
         for label, columns in members.items():
-            if len(columns) > 1 and re.search(r"[^\W\d]{2}", label):
+            if len(columns) > 1:
                 samples = tuple(sorted(columns))
                 by_samples[samples][label] = [columns[sample] for sample in samples]
         for samples, crossing in by_samples.items():
             if all(sample in bare for sample in samples):
                 crossing[""] = [bare[sample] for sample in samples]
-            # Labels that differ only in a number are times, doses or replicates.
-            kinds = {re.sub(r"[\d ]", "", label) for label in crossing}
-            is_whole = len(crossing) * len(samples) >= 0.7 * data.sum()
             has_numbers = len(samples) > 2 and all(re.search(r"\d", at) for at in samples)
-            if len(kinds) == len(crossing) > 1 and is_whole and (has_numbers or not are_numbered):
-                found.append(crossing)
-    return sorted(found, key=lambda at: (-sum(map(len, at.values())), min(map(rank_of, at))))[:4]
+            found += [crossing] * (has_numbers or not are_numbered)
+    # Or the labels name no sample, and only follow each: "s1, Detection, s2, Detection".
+    stems = [" ".join(filter(str.isalpha, words)).lower() for words in pieces.values()]
+    for period in range(2, min(len(stems) // 2, _MOST_QUANTITIES) + 1):
+        labels = [set(stems[at::period]) for at in range(1, period)]
+        if len(stems) % period == 0 and all(len(label) == 1 for label in labels):
+            in_turn = enumerate(["", *map(min, labels)])
+            crossing = {label: list(pieces)[at::period] for at, label in in_turn}
+            found += [crossing] * (stems[0] not in crossing and len(crossing) == period)
+
+    def is_sound(crossing: Crossing) -> bool:
+        """Labels that are letters, or differ only in a number, are times, doses or replicates."""
+        kinds = {re.sub(r"[\d ]", "", label) for label in crossing}
+        covers = sum(map(len, crossing.values())) >= 0.7 * data.sum()
+        return covers and len(kinds) == len(crossing) > 1 and max(map(len, kinds)) > 1
+
+    return sorted(filter(is_sound, found), key=lambda at: -sum(map(len, at.values())))[:4]
 
 
 def _says_nothing(cells: Cells) -> bool:

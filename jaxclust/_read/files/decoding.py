@@ -40,6 +40,7 @@ _STRAY_BYTE = re.compile("[\udc80-\udcff]")
 # How the libraries say that a file ends before its format does.
 _ENDS_EARLY = re.compile(
     r"(?i)truncated|end of file|not found in footer|not a zip file|greater than file size"
+    r"|expected number of rows|smaller than requested|failed to read a"
 )
 # A zip archive that is a format of its own, by a member that it must have.
 _ZIPPED = {

@@ -8,13 +8,16 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int, Shaped
 
-from jaxclust._common.messages import counted, listed, quoted
+from jaxclust._common.messages import counted, listed, quoted, warn
 from jaxclust._read.files.numbers import parse_numbers, spelled_as, warn_of_limits
 from jaxclust._read.files.options import Options
 from jaxclust._read.files.records import Record, StoredNumber, Unfinished, padded
+from jaxclust._read.files.vocabulary import names_dates
 
 Columns = Bool[np.ndarray, " columns"]
 Rows = Bool[np.ndarray, " rows"]
+
+_SERIAL_DAYS = (7000, 55_000)  # From 1919 to 2050.
 
 
 @dataclass(frozen=True)
@@ -69,6 +72,12 @@ class Grid:
             numbers[stored] = cells[stored].astype(float)
         if options.missing:
             is_text[is_text] = ~spelled_as(options.missing, cells[is_text])
+        for column in filter(lambda at: names_dates(headings[at]), range(width)):
+            days = numbers[known := ~np.isnan(numbers[:, column]), column]
+            if len(days) and (days > _SERIAL_DAYS[0]).all() and (days < _SERIAL_DAYS[1]).all():
+                warn(f"Read the numbers of {quoted(headings[column])} as a spreadsheet's dates.")
+                cells[known, column] = (np.datetime64("1899-12-30") + days.astype(int)).astype(str)
+                numbers[:, column], is_text[known, column] = np.nan, True
         return cls(headings, lines, cells, numbers, is_text)
 
     @classmethod

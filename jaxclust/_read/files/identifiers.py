@@ -56,12 +56,13 @@ def find_id_column(
 
 
 def is_outranked(grid: Grid, later: int | None) -> bool:
-    """Whether the first column, be it distinct, holds dates, people's names or any other text."""
+    """Whether the first column, be it distinct, holds dates, people's names or other text."""
     first = grid.headings[0]
     if later is None or not first or not grid.ids(later).is_unique:
         return False
     if vocabulary.names_subject_ids(grid.headings[later]):
-        return vocabulary.names_people(first) or not vocabulary.names_ids(first)
+        is_key = vocabulary.names_ids(first) and not vocabulary.names_people(first)
+        return not (is_key and grid.ids(0).is_unique)
     is_plain = not vocabulary.names_ids(first) and vocabulary.words(grid.headings[later]) == "id"
     return (is_plain and not numbers_the_rows(grid, later)) or _are_dates(grid, 0)
 

@@ -53,6 +53,11 @@ def read_long_form(grid: Grid, options: Options, keys: Columns, format: str) -> 
     if is_settled or not 3 <= len(keys) <= _MOST_COLUMNS or keys.all() or not keys.any():
         return None
     codes = {at: pd.factorize(grid.ids(at))[0] for at in np.flatnonzero(keys).tolist()}
+    if any(
+        code.max() + 1 == len(code) and names_sample.rank(grid.headings[at]) == 0
+        for at, code in codes.items()
+    ):
+        return None  # Each line is a sample.
     codes = {at: code for at, code in codes.items() if 2 <= code.max() + 1 <= 0.75 * len(code)}
     samples, variables = (_ranked(grid, codes, names) for names in (names_sample, names_variable))
     if pairs := list(itertools.product(samples[:1], variables)):

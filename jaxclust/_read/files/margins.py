@@ -1,6 +1,7 @@
 """The lines above and below a table's values that describe its columns: units, limits, labels."""
 
 import re
+from itertools import pairwise
 
 import numpy as np
 
@@ -48,15 +49,17 @@ def sample_rows(grid: Grid, id_column: int) -> Rows:
 
 
 def _footer(grid: Grid, ids: list[str], data: Columns, known: Rows) -> Rows:
-    """The last lines, after empty ones, if most are known or they lack the samples' own text."""
+    """The last blocks between empty lines, if mostly notes or without the samples' own text."""
     found, steps = np.zeros_like(known), np.diff(grid.lines)
     gaps = 1 + np.flatnonzero(steps > steps.min(initial=len(ids)))
-    for start in gaps[gaps >= len(ids) - _MOST_LINES].tolist():
-        is_note = known[start:].copy()
+    for start, end in reversed(list(pairwise([*gaps.tolist(), len(ids)]))):
+        is_note = known[start:end].copy()
         for names in (vocabulary.names_tallies, vocabulary.names_quality, vocabulary.names_centre):
-            is_note |= marked(ids[start:], names)
-        described = grid.is_text[:, ~data & grid.is_text[:start].all(axis=0)]
-        is_bare = not described[start:].any(axis=0).all()
-        if is_note.mean() >= 0.5 or (is_bare and is_note.any()):
-            found[start:] = True
+            is_note |= marked(ids[start:end], names)
+        samples = grid.is_text[:start][~known[:start]]
+        is_bare = not grid.is_text[start:end, ~data & samples.all(axis=0)].any(axis=0).all()
+        is_footer = is_note.mean() >= 0.5 or (is_bare and is_note.any())
+        if not (is_footer and len(samples) and end - start <= _MOST_LINES):
+            break
+        found[start:] = True
     return found

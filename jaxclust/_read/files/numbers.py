@@ -36,6 +36,7 @@ _MISSING = [
     *("#wert!", "#zahl!", "#valeur!", "#nombre!"),
 ]
 _ZERO_PADDED = re.compile(r"\s*0\d+\s*")
+_WHOLE_FLOAT = re.compile(r"^(\d+)\.0$")
 _GROUP_MARKS = " '\u00a0\u202f\u2009\u2019"
 _OTHER_MARK = {".": ",", ",": "."}
 
@@ -84,8 +85,8 @@ def spelled_as(
 
 
 def as_levels(text: Iterable[str], missing: Sequence[str] = ()) -> Shaped[np.ndarray, " cells"]:
-    """Text, with NaN where it is missing."""
-    cells = np.array(list(text), dtype=object)
+    """Text, with NaN where it is missing. A code that was written as a float, 2.0, is 2."""
+    cells = np.array([_WHOLE_FLOAT.sub(r"\1", str(cell)) for cell in text], dtype=object)
     cells[_normalised(cells).isin(_NO_LEVEL).to_numpy(bool) | spelled_as(missing, cells)] = np.nan
     return cells
 

@@ -5,7 +5,7 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
-from jaxclust._common.messages import counted, listed, warn
+from jaxclust._common.messages import counted, listed, quoted, warn
 from jaxclust._read.covariates import places_of
 from jaxclust._read.files import vocabulary
 from jaxclust._read.files.grid import Grid, are_whole, as_text
@@ -54,7 +54,7 @@ def sheet_of(grid: Grid, ids: pd.Index | None = None) -> pd.DataFrame:
 def typed(sheet: pd.DataFrame, coded: Collection[str] = ()) -> pd.DataFrame:
     """Numbers as floats and all else as text, with NaN for missing. Batches 1, 2, 3 stay text."""
     columns = [
-        pd.Series(_typed(as_text(column), name in coded or _is_code(str(name))))
+        pd.Series(_typed(name, as_text(column), name in coded or _is_code(str(name))))
         for name, column in sheet.items()
     ]
     table = pd.DataFrame(dict(enumerate(columns)), index=range(len(sheet)))
@@ -67,9 +67,13 @@ def _is_code(heading: str) -> bool:
     )
 
 
-def _typed(text: list[str], is_code: bool) -> np.ndarray:
+def _typed(name: object, text: list[str], is_code: bool) -> np.ndarray:
     cells = np.array(text, dtype=object)
     is_number, is_text = kinds_of(cells)
+    if not is_code and 0 < is_text.sum() < len(set(cells[is_number])) / 2:
+        warn(
+            f"Kept {quoted(name)} as text, for it holds {listed(cells[is_text], 3)} among numbers."
+        )
     if is_code or is_text.any() or not is_number.any() or is_zero_padded(cells):
         return as_levels(text)
     try:

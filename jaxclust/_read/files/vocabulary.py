@@ -53,6 +53,7 @@ names_keys = Names(
     _SUBJECT_ID, r"(.*\s)?(id|identifier)|index|unnamed \d+|row( (number|id))?|patient|subject"
 )
 names_individuals = Names(_SUBJECT_ID, "id|patient|subject|participant")
+names_dates = Names(_among("date|datum|fecha"), "dob|born|collected|sampled|enrolled|admitted")
 names_people = Names(r"((first|last|full|given|family|sur|patient) )?name")
 names_ids = Names(
     rf"(?!lipids?$)({_FEATURE})",

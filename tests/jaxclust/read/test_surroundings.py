@@ -103,6 +103,23 @@ def test_one_of_several_quantities_is_taken_whatever_they_are_called(written, ca
         assert_table(read_table(written(table)), expected, table.index, expected.columns)
 
 
+def test_a_label_may_only_follow_its_sample(written):
+    table = crossed({"{}": counts(0) + 0.5, "Detection{}": counts(1) / 1e6}).iloc[
+        :, [0, 4, 1, 5, 2, 6]
+    ]
+    table.columns = ["liver", "Detection", "lung", "Detection.1", "skin", "Detection.2"]
+    assert list(read_table(written(table))) == ["liver", "lung", "skin"]
+
+
+def test_m_and_u_are_signals_only_of_methylation_probes(written):
+    table = crossed({"{}_M": counts(0), "{}_U": counts(1)})
+    assert read_table(written(table)).shape == (120, 8)
+    probes = table.set_axis([f"cg{n:08}" for n in range(120)])
+    assert_table(
+        read_table(written(probes)), counts(0) / (counts(0) + counts(1)), probes.index, FOUR
+    )
+
+
 @pytest.mark.parametrize("corner", ["gene", None])
 @pytest.mark.parametrize(
     "labels",
@@ -167,6 +184,7 @@ SURROUNDED = {
     "a block at the end": HEADER
     + LINES
     + ",,,,\nLOD,1,2,1,1\nCutoff,3,3,3,3\nNorm,IPC,IPC,IPC,IPC\n",
+    "gaps on both sides": HEADER + "Unit,g,g,g,g\n\n" + LINES + "\n" + "LOD,1,2,1,1\n" * 7,
     "notes beside": HEADER[:-1]
     + ",,Run,7\n"
     + LINES.replace("\n", ",,,\n").replace(",,,", ",,Lot,5", 1),
@@ -220,6 +238,8 @@ def test_ids_are_found_wherever_their_column_stands(written):
         path = written(table[[*order, "age"]].to_csv(index=False))
         for found in (read_table(path, keep_text=True), read_annotations(path)):
             assert list(found.index) == ids and len(found.columns) == 4
+    text = "PATIENT_ID,SAMPLE_ID,TYPE,TMB\nP1,a,x,1.5\nP1,b,y,2.5\nP2,c,x,3\nP3,d,x,4\n"
+    assert_table(read_table(written(text)), [[1.5], [2.5], [3], [4]], "abcd", ["TMB"])
     visits = read_table(written("a,b,patient_id\n1.5,2,7\n2.5,3,7\n3.5,4,9\n"))
     assert list(visits.index) == ["7", "7", "9"]
 
@@ -232,3 +252,15 @@ def test_covariates_match_after_r_has_rewritten_either_side():
             assert list(matched_covariates(sheet, np.array(ours, object))["n"]) == [0, 1, 2, 3, 4]
     with pytest.raises(ValueError, match="no row for 1"):
         matched_covariates(pd.Series([1, 2], ["a-1", "a 1"]), np.array(["a.1"], object))
+
+
+def test_what_a_spreadsheet_does_to_dates_and_codes_is_undone(written):
+    path = written(
+        "id,batch,visit date,cost\na,1.0,45356,45356\nb,2.0,,45000\nc,2.0,45357,n.k.\nd,1,NA,9\n"
+    )
+    with pytest.warns(UserWarning) as said:
+        sheet = read_annotations(path)
+    assert sheet.loc["a"].tolist() == ["1", "2024-03-05", "45356"]
+    assert "'visit date' as a spreadsheet's dates" in str(said[0].message)
+    assert "'cost' as text, for it holds 'n.k.'" in str(said[1].message)
+    assert list(read_table(path, missing="n.k.")) == ["cost"]
