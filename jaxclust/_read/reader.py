@@ -1,6 +1,7 @@
 """Read the files that analysts bring. The contents decide the format, not the name."""
 
 import os
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -156,8 +157,10 @@ def read_sample_sheet(path: str | os.PathLike[str], ids: pd.Index | None = None)
             return reading.samples
         headings, body = text_header_and_body(records)
         body = filled(body, len(headings))
-        grids = (Grid.from_records(headings, body, Options(decimal=at), delimiter) for at in ".,")
-        return sheet_of(min(grids, key=lambda grid: grid.is_text.sum()), ids)
+        # Each column is typed later, by its own mark; this one only tells samples from notes.
+        marks = re.findall(r"\d([.,])\d", " ".join(" ".join(line.fields) for line in body[:200]))
+        options = Options(decimal=max(".,", key=marks.count))
+        return sheet_of(Grid.from_records(headings, body, options, delimiter), ids)
 
 
 def find_annotation(name: str, *tables: pd.DataFrame) -> pd.Series:

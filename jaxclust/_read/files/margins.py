@@ -42,10 +42,11 @@ def sample_rows(grid: Grid, id_column: int) -> Rows:
     if numeric.any():
         rows |= marked(ids, vocabulary.names_tallies) | marked(ids, vocabulary.names_total)
         rows |= marked(ids, vocabulary.names_centre)
+    footer = _footer(grid, ids, numeric, rows)
     for column in np.flatnonzero(~numeric).tolist() if rows.any() else ():
         cells = grid.ids(column)
         rows &= ~(cells.isin(cells[~rows]) & grid.is_text[:, column])
-    return ~rows
+    return ~(rows | footer)
 
 
 def _footer(grid: Grid, ids: list[str], data: Columns, known: Rows) -> Rows:

@@ -173,6 +173,15 @@ def test_olink():
     )
 
 
+def test_a_footer_for_each_plate_under_decimal_commas(written):
+    lines = "".join(f"{name};1,{n};2,{n};plate1\n" for n, name in enumerate(SIX))
+    path = written(
+        f"Assay;a;b;Plate ID\n{lines};;;\nWarning;no;no;plate1\nPlate LOD;0,1;0,2;plate1\n"
+    )
+    for table in (read_table(path), read_annotations(path)[["a", "b"]]):
+        assert_table(table, np.arange(6)[:, None] / 10 + [1, 2], SIX, "ab")
+
+
 HEADER = "sample,a,b,c,d\n"
 SURROUNDED = {
     "panels above": "Panel,x,x,y,y\n" + HEADER + LINES,
