@@ -16,7 +16,8 @@ from jaxclust.samplers.split_merge import SplitMergeInfo
 
 Labels = Int[Array, " rows"]
 
-_LAUNCH_PASSES = 4
+# Overlapping classes part slowly: with 4 passes, under half as many moves were accepted.
+_LAUNCH_PASSES = 12
 
 
 def reallocate(model: Model, is_tempered: bool = True) -> SamplingAlgorithm:
@@ -157,8 +158,8 @@ def _launch(
     classes that lie apart, the second small ones and those that overlap.
     """
     n_free = free.sum().astype(float)
-    share = jnp.where(uniforms[0] < 0.5, uniforms[1], (n_free + 1) ** -(2 * uniforms[1]))
-    start = jnp.where(uniforms[0] < 0.35, 0.0, jnp.stack([1 - share, share]))[:, None] * free
+    share = jnp.where(uniforms[0] < 0.8, uniforms[1], (n_free + 1) ** -(2 * uniforms[1]))
+    start = jnp.where(uniforms[0] < 0.65, 0.0, jnp.stack([1 - share, share]))[:, None] * free
     weights = classes.by_feature(jnp.where(uniforms[2] < 0.3, 1.0, merged.inclusion))[:, 0]
     dispersions = classes.likeliest_dispersions(merged)
 

@@ -141,6 +141,22 @@ def test_released_checkpoints_refuse_other_data(run, tmp_path):
     assert (tmp_path / "run.npz").read_bytes() == kept(run, "checkpoint.npz")
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("run", ["0.3/latent-class"])
+@pytest.mark.filterwarnings("ignore")
+def test_remodelled_checkpoints_are_kept_beside_a_new_run(run, tmp_path):
+    (tmp_path / "run.earlier.npz").write_text("another run's")
+    with pytest.warns(UserWarning, match="begins again.*run.earlier-2.npz.*40 draws"):
+        first = resumed(run, tmp_path / "run.npz", 50)
+    fit = resumed(run, tmp_path / "run.npz")
+    assert (tmp_path / "run.earlier-2.npz").read_bytes() == kept(run, "checkpoint.npz")
+    assert len(list(tmp_path.iterdir())) == 3
+    fit.save(tmp_path / "fit.nc")
+    for holder in (first, fit, jc.load(tmp_path / "fit.nc")):
+        offered = holder.earlier_draws_["partitions"]["labels"]
+        np.testing.assert_array_equal(offered, expected(run)["draws"])
+
+
 def test_a_clone_without_symbolic_links_imports_the_engine(tmp_path):
     for folder in ("jaxclust", "models", "samplers"):
         shutil.copytree(ROOT / folder, tmp_path / folder, symlinks=True)

@@ -24,13 +24,13 @@ from benchmarks.common.running import parser, read_data, read_labels, show, time
 _MOST_CLUSTERS = 8
 _SELECTION = "ten among 200"
 
-#: The labels, and whether the chains converged if there were any.
-Found = tuple[np.ndarray, bool | None]
+#: The labels, and what else the method says of them.
+Found = tuple[np.ndarray, dict[str, bool]]
 
 
 def ours(table: pd.DataFrame, categorical: list[str]) -> Found:
     fit = jc.LatentClassMixture(categorical=categorical, random_state=0).fit(table)
-    return fit.labels_, fit.converged_
+    return fit.labels_, {"converged": fit.converged_, "warned": bool(fit.cautions_)}
 
 
 def _standardised(table: pd.DataFrame, categorical: list[str]) -> pd.DataFrame:
@@ -44,7 +44,7 @@ def k_means(table: pd.DataFrame, categorical: list[str]) -> Found:
     values = np.hstack([_standardised(table, categorical).fillna(0), levels]).astype(float)
     counts = range(2, _MOST_CLUSTERS + 1)
     found = [KMeans(count, n_init=4, random_state=0).fit_predict(values) for count in counts]
-    return max(found, key=partial(silhouette_score, values, sample_size=1500, random_state=0)), None
+    return max(found, key=partial(silhouette_score, values, sample_size=1500, random_state=0)), {}
 
 
 def step_mix(table: pd.DataFrame, categorical: list[str]) -> Found:
@@ -62,7 +62,7 @@ def step_mix(table: pd.DataFrame, categorical: list[str]) -> Found:
         if not (bic := fit.bic(values)) < best:
             break
         best, labels = bic, fit.predict(values)
-    return labels, None
+    return labels, {}
 
 
 METHODS: dict[str, Callable[..., Found]] = {"ours": ours, "k-means": k_means, "StepMix": step_mix}
@@ -73,28 +73,30 @@ def real_tables(folder: Path, methods: list[str]) -> None:
     for name, categorical in zip(index["name"], index["categorical"].str.split("|"), strict=True):
         table, truth = read_data(folder, name), read_labels(folder, name)
         for method in methods:
-            (labels, converged), seconds = timed(partial(METHODS[method], table, categorical))
+            (labels, said), seconds = timed(partial(METHODS[method], table, categorical))
             row = {"table": name, "method": method, "ARI": adjusted_rand_score(truth, labels)}
-            rows.append(
-                row | {"count": len(set(labels)), "converged": converged, "CPU": seconds.cpu}
-            )
+            rows.append(row | {"count": len(set(labels)), "CPU": seconds.cpu} | said)
             print(rows[-1], flush=True)
     show("Means", pd.DataFrame(rows).groupby("method")[["ARI", "CPU"]].mean())
 
 
-def simulations(designs: list[str], seeds: range) -> None:
+def simulations(designs: list[str], seeds: range, n_draws: int | None) -> None:
     makers = DESIGNS | {_SELECTION: partial(classes, 2, 1.5, 200, 0)}
     for design in designs:
         rows: list[dict[str, Any]] = []
         for seed in seeds:
             table, truth = makers[design](np.random.default_rng(seed))
-            fit = jc.LatentClassMixture(random_state=seed).fit(table)
+            estimator = jc.LatentClassMixture(n_draws=n_draws, random_state=seed)
+            fit, seconds = timed(partial(estimator.fit, table))
             chosen = fit.inclusion_probabilities_ > 0.5
             rows.append(
                 {
                     "right count": fit.n_clusters_ == len(set(truth)),
                     "ARI": adjusted_rand_score(truth, fit.labels_),
                     "converged": fit.converged_,
+                    "warned": bool(fit.cautions_),
+                    "too many, unwarned": fit.n_clusters_ > len(set(truth)) and not fit.cautions_,
+                    "CPU": seconds.cpu,
                     "of the first ten columns": chosen[:10].sum(),
                     "of the others": chosen[10:].sum(),
                 }
@@ -108,12 +110,14 @@ def main() -> None:
     arguments.add_argument("--designs", nargs="+", choices=designs, default=designs)
     arguments.add_argument("--replicates", type=int, default=5)
     arguments.add_argument("--first-seed", type=int, default=0)
+    arguments.add_argument("--draws", type=int, help="a chain, in place of the model's choice")
     given = arguments.parse_args()
     warnings.simplefilter("ignore")
     if given.data:
         real_tables(given.data, given.methods)
     else:
-        simulations(given.designs, range(given.first_seed, given.first_seed + given.replicates))
+        seeds = range(given.first_seed, given.first_seed + given.replicates)
+        simulations(given.designs, seeds, given.draws)
 
 
 if __name__ == "__main__":

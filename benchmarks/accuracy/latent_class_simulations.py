@@ -77,6 +77,14 @@ def profiles(n_classes: int, spread: float, rng: np.random.Generator) -> Labelle
     return observed(rng.normal(rng.normal(0, spread, (n_classes, 20))[labels]), rng), labels
 
 
+def copied(rng: np.random.Generator) -> Labelled:
+    """300 rows and 7 independent columns, but that one repeats another in 95% of the rows."""
+    stage = rng.choice(list("abcd"), 300)
+    grade = np.where(rng.random(300) < 0.95, stage, rng.permutation(stage))
+    table = observed(rng.normal(size=(300, 5)), rng).assign(stage=stage, grade=grade)
+    return table, np.zeros(300, int)
+
+
 DESIGNS: dict[str, Callable[[np.random.Generator], Labelled]] = {
     "one, independent": lambda rng: population(0.0, 10, rng),
     "one, all correlated 0.3": lambda rng: population(0.3, 10, rng),
@@ -84,6 +92,7 @@ DESIGNS: dict[str, Callable[[np.random.Generator], Labelled]] = {
     "one, all correlated 0.85": lambda rng: population(0.85, 10, rng),
     "one, two blocks 0.7": lambda rng: population(0.7, 5, rng),
     "one, five pairs 0.9": lambda rng: population(0.9, 2, rng),
+    "one, a copied column": copied,
     "one, 120 rows correlated 0.3": lambda rng: population(0.3, 10, rng, 120),
     "one, 100 rows of one trait": lambda rng: traits(1, 100, rng),
     "one, three traits": lambda rng: traits(3, 300, rng),

@@ -25,7 +25,8 @@ from jaxclust._storage.archive import Archive
 # `cluster` handed its checkpoint to one of these, with arguments of its own choice.
 _CHOSEN = {"LatentClassMixture", "SelectionMixture", "StudentMixture", "TiedMixture"}
 _CHOICES = {"estimator", "n_clusters", "categorical"}
-_REMODELLED = {"LatentClassMixture", "StudentMixture", "TiedMixture"}
+# No density shows that a count was capped beforehand, so these are never carried on.
+_REMODELLED = {"LatentClassMixture", "TiedMixture"}
 # What 0.1 did not have yet, switched off while the problem is posed.
 _LATER_FEATURES: dict[str, dict[str, Any]] = {
     "SelectionMixture": {"n_factors": 0},
@@ -76,6 +77,8 @@ class OldRun:
 
     def carried_on(self, problem: Problem, resumes: Callable[[Problem], bool]) -> Problem | None:
         """`problem` under the old run's schedule, if `resumes` finds the old target in it."""
+        if self._settings["estimator"] in _REMODELLED:
+            return None
         if self._is_first:  # Its chains shared no starts, and no remedy discarded its draws.
             plan = replace(problem.plan, rescue_temperatures=1, restart_stragglers=False)
             problem = replace(problem, plan=plan)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from jaxclust._methods.latent_class.survey import count_prior
+from jaxclust._methods.latent_class.estimator import count_prior
 from jaxclust.models import _latent_classes as constants
 from jaxclust.models._latent_classes import Cells, LatentClasses
 from jaxclust.models.contracts import Model

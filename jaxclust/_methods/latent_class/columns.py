@@ -14,7 +14,8 @@ Vector = Float[np.ndarray, " columns"]
 # Numbers with so few values, such as scores, are modelled by the share of each value.
 _MOST_SCORES, _ROWS_A_SCORE = 7, 4
 # As they are, the cube root that makes a gamma nearly normal, and the logarithm.
-_POWERS = (1.0, 1 / 3, 0.0)
+_CUBE_ROOT = 1 / 3
+_POWERS = (1.0, _CUBE_ROOT, 0.0)
 _LEAST_BLUR = 0.01
 _LARGEST_COUNT = 1e9
 
@@ -81,7 +82,7 @@ class Families:
             categorical[:, column] = values[cells.codes[:, column].astype(int)]
         raised = cells.continuous * self.scales + self.centres
         raised[:, self.powers == 0] = np.exp(raised[:, self.powers == 0])
-        raised[:, self.powers == 1 / 3] **= 3
+        raised[:, self.powers == _CUBE_ROOT] **= 1 / _CUBE_ROOT
         return self.in_table_order(np.hstack([categorical, raised - self.shifts, cells.counts]))
 
     def log_jacobian(self, table: Values) -> Float[np.ndarray, " rows"]:
@@ -125,7 +126,7 @@ def _straightening(cells: np.ndarray) -> tuple[float, float]:
 def _raised(cells: Values, shifts: Vector | float, powers: Vector) -> Values:
     """A new value that has no logarithm counts as missing."""
     raised = cells + shifts
-    raised[:, powers == 1 / 3] = np.cbrt(raised[:, powers == 1 / 3])
+    raised[:, powers == _CUBE_ROOT] = np.cbrt(raised[:, powers == _CUBE_ROOT])
     logged = raised[:, powers == 0]
     raised[:, powers == 0] = np.log(np.where(logged > 0, logged, np.nan))
     return raised

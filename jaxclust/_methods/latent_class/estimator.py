@@ -2,19 +2,21 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
-from typing import Any, ClassVar
+from dataclasses import asdict, replace
+from itertools import chain
+from typing import Any, ClassVar, cast
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from sklearn.base import ClusterMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from jaxclust._common.memory import require_memory
+from jaxclust._common.messages import warn
 from jaxclust._estimator.sampled import Plan, Problem, Run, SampledEstimator
-from jaxclust._methods.latent_class import results
+from jaxclust._methods.latent_class import dependence, results
 from jaxclust._methods.latent_class.columns import Families
 from jaxclust._methods.latent_class.predictive import (
     ClassesPredictive,
@@ -24,38 +26,50 @@ from jaxclust._methods.latent_class.predictive import (
     side_by_side,
 )
 from jaxclust._methods.latent_class.sampler import LatentClassSampler
-from jaxclust._methods.latent_class.survey import DIRICHLET_WEIGHT, Count, Survey, count_prior
-from jaxclust._posterior.partitions import count_posterior, spread
+from jaxclust._methods.latent_class.search import Labels, Search
+from jaxclust._posterior.partitions import count_posterior, thin
 from jaxclust._read.kinds import check_categorical
 from jaxclust._read.mixed import Levels, indicators, mixed_table, recoded
 from jaxclust._read.table import Table, Values
-from jaxclust._sampling.modes import Origins
+from jaxclust._sampling.modes import FAR_BELOW, Origins
+from jaxclust._search.guides import differing
 from jaxclust.models._latent_classes import LatentClasses
 from jaxclust.models.contracts import Model
+from jaxclust.models.partition_priors import MixtureOfFiniteMixtures
 
-_FEWEST_SLOTS, _SPARE_SLOTS = 8, 2
-_PREDICTIVE_DRAWS, _PREDICTING_DRAWS = 200, 64
-_COPIES_OF_THE_FEATURES = 5
+# Well above 1, so that a few stray rows need strong evidence to be a class.
+_DIRICHLET_WEIGHT = 4.0
+# The chains may go beyond it.
+_MOST_SEARCHED_CLASSES = 30
+_SLOT_STEP = 8
+_FURTHER_DRAWS = 200
+_CHECKED_ROWS, _CHECKED_COLUMNS = 2000, 50
+# The search, the sampler and the device each hold the rows' features, of 8 bytes each.
+_BYTES_A_FEATURE = 40
+_PLAN = Plan(100, 250, 8000, restart_stragglers=True)
 # A run stops doubling at about this many multiplications a chain in each product with the rows.
-_MOST_WORK = 4e9
+_MOST_WORK = 1e9
 
 
-@dataclass
-class _Level:
-    def __call__(self, labels: np.ndarray) -> float:
-        return 0.0
+def count_prior(n_rows: int, fewest: int = 1, most: int | None = None) -> MixtureOfFiniteMixtures:
+    """The bounds are in its table, so that every bound shares one compilation."""
+    prior = MixtureOfFiniteMixtures.for_items(n_rows, weight=_DIRICHLET_WEIGHT)
+    counts = np.arange(len(prior.log_coefficients))
+    allowed = (counts >= fewest) & (counts <= (most or n_rows))
+    return replace(prior, log_coefficients=np.where(allowed, prior.log_coefficients, -np.inf))
 
 
 class LatentClassMixture(ClusterMixin, SampledEstimator):
     """Cluster a table of mixed columns, and find the columns that separate the clusters.
 
-    Columns are independent within a class, and missing cells are integrated out. Classes that
-    stand only for dependence between columns are fused. Ids, free text and dates are left out.
+    Each cluster is one class, within which the columns are independent. Where they are not, the
+    model adds classes, and a warning says so. Missing cells are integrated out. Ids, free text and
+    dates are left out.
 
     Parameters
     ----------
     n_clusters : int or None
-        Exactly this many clusters, each of one class; None infers the number.
+        Exactly this many clusters; None infers the number.
     categorical : list of names or positions, a mask, or None
         Columns whose numbers are codes. Text, boolean and category columns need no mention.
     max_clusters, n_chains, n_warmup, n_draws, n_temperatures, temperatures, checkpoint, progress,\
@@ -75,9 +89,9 @@ class LatentClassMixture(ClusterMixin, SampledEstimator):
     log_bayes_factors_ : input columns
         For the same, conditional on `labels_`.
     n_classes_posterior_ : array
-        Entry k is the probability of k classes, before any are fused.
+        Entry k is the probability of k classes, even those that no column tells apart.
     cautions_ : list of str
-        Says so if the clusters may be stretches of a continuum.
+        Says so if dependent columns may be making the clusters.
     partitions_ : counts x rows
         Row k - 1 is the best partition found into k clusters.
     partition_evidence_ : counts
@@ -152,72 +166,96 @@ class LatentClassMixture(ClusterMixin, SampledEstimator):
     def _pose(self, table: Table, seed: int) -> Problem:
         self.levels_: Levels = getattr(table, "levels", [None] * len(table.kept))
         values, n_rows = table.values, len(table.values)
-        families = Families.of(values, np.array([*map(bool, self.levels_)])[table.kept])
-        n_features = families.n_levels.sum() + 3 * (values.shape[1] - families.n_levels.size)
+        families = Families.of(values, self._has_levels(table))
+        n_features = families.cells(values[:1]).features(families.n_levels).size
         require_memory(
-            8 * _COPIES_OF_THE_FEATURES * n_rows * int(n_features),
+            _BYTES_A_FEATURE * n_rows * n_features,
             f"A latent class model of {n_rows:,} rows and {families.n_levels.sum():,} levels",
             "Fit a sample of the rows and predict the rest, or merge rare levels.",
         )
         classes, rng = families.likelihood(values), np.random.default_rng(seed)
-        survey = Survey(values, families, classes, *self._count_limits(n_rows))
-        count = Count("capped", self.n_clusters) if self.n_clusters else survey.count()
-        problem = self._pose_classes(classes, survey, count, rng)
-        return replace(problem, context={"families": families, "count": count})
+        fewest, most = self._count_limits(n_rows)
+        search = Search(classes, count_prior(n_rows), rng)
+        by_count = search.by_count(fewest, min(most, max(fewest, _MOST_SEARCHED_CLASSES)))
+
+        # A chain that stayed in a far lower mode would only spoil the others' draws.
+        found = sorted(chain(*by_count[fewest - 1 :]), key=lambda solution: -solution.score)
+        near = [solution for solution in found if solution.score > found[0].score - FAR_BELOW]
+        chosen = differing(near, self.n_chains)
+        lineage = [number % len(chosen) for number in range(self.n_chains)]
+        starts = [
+            chosen[at].drawn(rng.exponential(size=chosen[at].members.shape)) for at in lineage
+        ]
+
+        n_slots = _SLOT_STEP * -(-len(by_count) // _SLOT_STEP)
+        model = Model(count_prior(n_rows, fewest, most), replace(classes, on_host=False), n_slots)
+        is_tempered = (self.n_temperatures or 1) > 1 or self.temperatures is not None
+        sampler = LatentClassSampler(model, np.array(fewest == 1), is_tempered)
+        affordable = _MOST_WORK / (classes.features.size * n_slots)
+        most_draws = int(np.clip(affordable, _PLAN.first_draws, _PLAN.most_draws))
+        return Problem(
+            sampler,
+            [{"labels": labels} for labels in starts],
+            replace(_PLAN, most_draws=most_draws),
+            Origins(lineage),
+            {"families": families, "partitions": [solutions[0].labels for solutions in by_count]},
+        )
 
     def _fit(self, table: Table, *arguments: Any, **named_arguments: Any) -> None:
         problem, values = self._problem_for(table), table.values
-        families, count = problem.context["families"], problem.context["count"]
-        classes, rng = families.likelihood(values), np.random.default_rng(problem.seed)
-        survey = Survey(values, families, classes, *self._count_limits(len(values)))
+        families, rng = problem.context["families"], np.random.default_rng(problem.seed)
+        classes = replace(cast(LatentClassSampler, problem.sampler).classes, on_host=True)
         run = self._sample(problem)
+
         self._families = asdict(families)
         self._keep_classes(run, values, classes, rng)
         self.column_types_ = table.expand(families.types(), np.array(None))
         self.means_, self._shares = results.profiles(table, self.levels_, self.membership_)
         self.n_classes_posterior_ = count_posterior(run.draws.traces["_n_classes"])
-        self.partitions_, self.partition_evidence_ = survey.partitions(self.labels_)
-        statistics = classes.statistics({"labels": self.labels_}, self.n_clusters_)
-        factors = np.asarray(classes.evidence(statistics).log_bayes_factors)
-        inclusion = run.draws.averages["inclusion"].mean(axis=0)
-        self.log_bayes_factors_ = table.expand(families.in_table_order(factors), np.nan)
-        self.inclusion_probabilities_ = table.expand(families.in_table_order(inclusion), 0.0)
-        account = results.explanation(
-            families.types(),
-            None if self.n_clusters else count,
-            self.n_clusters_posterior_,
-            int(self.n_classes_posterior_.argmax()),
+        self._keep_partitions(
+            problem.context["partitions"], Search(classes, count_prior(len(values)), rng)
         )
-        self.cautions_ = [results.CONTINUUM] if count.is_close and self.n_clusters_ > 1 else []
-        self.explanation_ = " ".join([account, *self.cautions_, getattr(table, "left_out", "")])
-        self.explanation_ = self.explanation_.strip()
+        evidence = classes.evidence(classes.statistics({"labels": self.labels_}, self.n_clusters_))
+        factors = families.in_table_order(np.asarray(evidence.log_bayes_factors))
+        inclusion = families.in_table_order(run.draws.averages["inclusion"].mean(axis=0))
+        self.log_bayes_factors_ = table.expand(factors, np.nan)
+        self.inclusion_probabilities_ = table.expand(inclusion, 0.0)
 
-    def _pose_classes(
-        self, classes: LatentClasses, survey: Survey, count: Count, rng: np.random.Generator
-    ) -> Problem:
-        n_rows = len(classes.features)
-        fewest, most = self._count_limits(n_rows)
-        wanted = min(count.most or most, survey.n_classes + _SPARE_SLOTS)
-        n_slots = _FEWEST_SLOTS * -(-wanted // _FEWEST_SLOTS)
-        fuses = count.groups is not None
-        # Fused classes only describe the clusters' shapes, so they get no further slots.
-        most = min(most, n_slots if fuses else count.most or most)
-        reference = np.zeros(n_rows, np.int32)
-        if count.groups is not None:
-            reference = count.groups[survey.best_labels(survey.n_classes)]
-        model = Model(count_prior(n_rows, fewest, most), replace(classes, on_host=False), n_slots)
-        is_tempered = (self.n_temperatures or 1) > 1 or self.temperatures is not None
-        switches = np.array(fuses), np.array(fewest == 1), is_tempered
-        sampler = LatentClassSampler(model, reference, *switches)
-        partitions, lineage = survey.starts(self.n_chains, min(most, n_slots), not fuses, rng)
-        starts: list[Any] = [{"labels": labels} for labels in partitions]
-        most_draws = np.clip(_MOST_WORK / (classes.features.size * n_slots), 500, 8000)
-        plan = Plan(200, 250, int(most_draws), restart_stragglers=True)
-        if most == 1 or (fuses and not reference.any()):  # Every draw is the same one cluster.
-            plan = Plan(0 if most == 1 else 50, 100, 400)
-        # Fused clusters are not the classes whose density the chains climb, so no mode is higher.
-        origins = Origins(lineage, score=_Level() if fuses else None)
-        return Problem(sampler, starts, plan, origins)
+        self.cautions_: list[str] = []
+        if self.n_clusters is None and self.n_clusters_ > 1:
+            self._check_independence(table, run.draws.labels, factors, rng)
+        posterior = None if self.n_clusters else self.n_clusters_posterior_
+        account = results.explanation(families.types(), posterior)
+        left_out = getattr(table, "left_out", "")
+        self.explanation_ = " ".join([account, *self.cautions_, left_out]).strip()
+
+    def _has_levels(self, table: Table) -> Bool[np.ndarray, " kept"]:
+        return np.array([*map(bool, self.levels_)])[table.kept]
+
+    def _keep_partitions(self, found: list[Labels], search: Search) -> None:
+        """One for each count, with `labels_` among them."""
+        below = range(len(found), self.n_clusters_ - 1)  # The chains may go beyond the search.
+        partitions = [*found, *(np.minimum(self.labels_, last) for last in below)]
+        partitions[self.n_clusters_ - 1 : self.n_clusters_] = [self.labels_]
+        scores = np.array([search.solution(np.eye(at.max() + 1)[:, at]).score for at in partitions])
+        self.partitions_, self.partition_evidence_ = (
+            np.array(partitions, np.int16),
+            scores - scores[0],
+        )
+
+    def _check_independence(
+        self, table: Table, labels: np.ndarray, factors: np.ndarray, rng: np.random.Generator
+    ) -> None:
+        """Among the columns that set the classes furthest apart."""
+        columns = np.argsort(-factors, kind="stable")[:_CHECKED_COLUMNS]
+        rows = rng.permutation(len(table.values))[:_CHECKED_ROWS]
+        values, is_coded = table.values[np.ix_(rows, columns)], self._has_levels(table)[columns]
+        draws = thin(labels, _FURTHER_DRAWS, rows)
+        p_value, by_column = dependence.check_independence(values, is_coded, draws, rng)
+        if p_value < dependence.LEVEL:
+            names = table.column_names[table.kept][columns[np.argsort(-by_column)[:2]]]
+            self.cautions_.append(results.dependence_caution(*names))
+            warn(self.cautions_[-1])
 
     def _keep_classes(
         self, run: Run, values: Values, classes: LatentClasses, rng: np.random.Generator
@@ -225,16 +263,16 @@ class LatentClassMixture(ClusterMixin, SampledEstimator):
         """Parameters from a few further draws, for densities and for predictions."""
         rounds: list[list[Draw]] = []
         kept = []
-        for positions in run.further_positions(-(-_PREDICTIVE_DRAWS // self.n_chains), 2):
+        for positions in run.further_positions(-(-_FURTHER_DRAWS // self.n_chains), 2):
             rounds.append([])
             for position in positions:
                 labels = np.unique(position["labels"], return_inverse=True)[1]
-                draw = parameters_given(labels, classes, DIRICHLET_WEIGHT, rng)
+                draw = parameters_given(labels, classes, _DIRICHLET_WEIGHT, rng)
                 overlaps = np.eye(labels.max() + 1)[:, labels] @ self.membership_
                 rounds[-1].append(draw)
                 kept.append(draw | {"clusters": overlaps.argmax(axis=1)})
         self._keep_predictive(values, rounds)
-        self._classes = side_by_side([kept[at] for at in spread(len(kept), _PREDICTING_DRAWS)])
+        self._classes = side_by_side(kept)
 
     def _predict_proba(self, values: Values) -> Float[np.ndarray, "rows clusters"]:
         return predict_from(self._classes, Families(**self._families), values, self.n_clusters_)

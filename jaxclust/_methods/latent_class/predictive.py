@@ -8,7 +8,6 @@ from jaxtyping import Float, Int
 from scipy import special
 
 from jaxclust._methods.latent_class.columns import Families
-from jaxclust._methods.latent_class.search import normalised
 from jaxclust._posterior.mixtures import PerRow, Predictive
 from jaxclust._read.table import Values
 from jaxclust.models._latent_classes import (
@@ -60,7 +59,8 @@ def predict_from(
     for number in numbers:
         draw = {name: entry[..., classes["draw"] == number] for name, entry in classes.items()}
         membership += (
-            normalised(_log_terms(draw, features)).T @ np.eye(n_clusters)[draw["clusters"]]
+            special.softmax(_log_terms(draw, features), axis=0).T
+            @ np.eye(n_clusters)[draw["clusters"]]
         )
     return membership / numbers.size
 

@@ -1,4 +1,4 @@
-"""The clusters in levels and shares, and how their number was reached."""
+"""The clusters in levels and shares, and what is said of them."""
 
 from collections import Counter
 
@@ -6,16 +6,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxclust._common.messages import counted
-from jaxclust._methods.latent_class.survey import Count
+from jaxclust._common.messages import counted, quoted
 from jaxclust._read.kinds import Mask
 from jaxclust._read.mixed import Levels, indicators
 from jaxclust._read.table import Table
-
-CONTINUUM = (
-    "Some clusters have no gap between them, and one population with correlated columns fits "
-    "about as well: they may be stretches of a continuum."
-)
 
 
 def profiles(
@@ -39,32 +33,20 @@ def shares_table(
     return pd.DataFrame(shares, index, copy=True).rename_axis(columns="cluster")
 
 
-def explanation(
-    types: np.ndarray, count: Count | None, posterior: Float[np.ndarray, " counts"], n_classes: int
-) -> str:
-    """`count` is None if the user gave it. `posterior` is that of the number of clusters."""
+def explanation(types: np.ndarray, posterior: Float[np.ndarray, " counts"] | None) -> str:
+    """`posterior` is that of the number of clusters, or None if the user gave it."""
     tally = Counter(types)
     columns = ", ".join(f"{tally[kind]} {kind}" for kind in sorted(tally))
     first = f"A latent class model was fitted to {counted(len(types), 'column')} ({columns})."
-    if count is None:
+    if posterior is None:
         return first
-    likeliest = int(posterior.argmax())
-    clusters = counted(likeliest, "cluster")
-    if count.rule == "free":
-        return f"{first} The posterior probability of {clusters} is {posterior[likeliest]:.2f}."
-    if count.most == 1:
-        return f"{first} The search found no classes more probable than one, so the count is 1."
-    if count.rule == "fused":
-        outcome = (
-            "no gap separates them, so they count as one cluster; `n_clusters` divides it anyway"
-            if likeliest == 1
-            else f"those that no gap separates were fused, which left {clusters}"
-        )
-        return (
-            f"{first} It takes about {n_classes} classes, but dependence between columns or the "
-            f"shape of one accounts for some: {outcome}. The count's posterior takes this as given."
-        )
+    likeliest = counted(int(posterior.argmax()), "cluster")
+    return f"{first} It has {likeliest} in {posterior.max():.0%} of the draws."
+
+
+def dependence_caution(first: object, second: object) -> str:
     return (
-        f"{first} The count was held to {count.most} at the most, since the associations between "
-        "the columns support no more."
+        f"The columns depend on each other within the classes, most of all {quoted(first)} and "
+        f"{quoted(second)}. This model explains dependence by adding classes, so some clusters may "
+        "be slices of one group or of a continuum. jaxclust.cluster allows for dependent columns."
     )

@@ -1,23 +1,27 @@
-"""Find good classes at each count by EM, to start the chains and to judge the count."""
+"""Good classes at each count, by EM with splits, merges and restarts.
 
-from collections.abc import Iterator
+The shared search climbs on hard labels, and so would merge classes that overlap.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 from scipy import special
+from sklearn.utils.extmath import randomized_svd
 
+from jaxclust._posterior.partitions import canonical
 from jaxclust.models._latent_classes import Evidence, LatentClasses, Statistics
 from jaxclust.models.partition_priors import MixtureOfFiniteMixtures
 
+Labels = Int[np.ndarray, " rows"]
 Members = Float[np.ndarray, "classes rows"]
 
-_RESTARTS, _MOST_RESTARTED = 3, 6
-_STEPS, _SPLIT_STEPS, _OPEN_STEPS, _POWER_STEPS = 40, 8, 2, 12
-_TOLERANCE = 0.1
-# The search goes on for this many counts beyond the best.
-_PATIENCE = 2
+_MOST_STEPS, _TOLERANCE = 40, 0.1
 
 
 class Solution(NamedTuple):
@@ -29,129 +33,107 @@ class Solution(NamedTuple):
     evidence: Evidence
 
     @property
-    def labels(self) -> Int[np.ndarray, " rows"]:
-        return self.members.argmax(axis=0)
+    def labels(self) -> Labels:
+        return self.drawn(np.ones(1))
+
+    def drawn(self, exponentials: np.ndarray) -> Labels:
+        """Each row's class, drawn with this standard exponential noise. None is left empty."""
+        labels = np.argmax(self.members / exponentials, axis=0)
+        for label in np.setdiff1d(range(len(self.members)), labels):
+            can_leave = np.bincount(labels)[labels] > 1
+            labels[np.where(can_leave, self.members[label], -1).argmax()] = label
+        return canonical(labels).astype(np.int32)
 
 
-def normalised(log_weights: Members) -> Members:
-    weights = np.exp(log_weights - log_weights.max(axis=0))
-    return weights / weights.sum(axis=0)
-
-
-def best_count(ladder: list[list[Solution]]) -> int:
-    return 1 + int(np.argmax([solutions[0].score for solutions in ladder]))
-
-
+@dataclass
 class Search:
-    """It has a seed of its own, so that every `random_state` samples the same posterior."""
+    """`classes` computes on the host."""
 
-    def __init__(self, classes: LatentClasses, prior: MixtureOfFiniteMixtures) -> None:
-        self._classes, self._prior, self._rng = classes, prior, np.random.default_rng(0)
-        self._features = np.asarray(classes.features)
+    classes: LatentClasses
+    prior: MixtureOfFiniteMixtures
+    rng: np.random.Generator
 
-    @cached_property
-    def _directions(self) -> Float[np.ndarray, "rows directions"]:
-        return _standardised(self._classes)
-
-    def ladder(self, fewest: int, most: int) -> list[list[Solution]]:
-        """Entry k - 1 has the solutions with k classes, best first, to `fewest` at the least."""
-        n_rows = len(self._features)
-        ladder = [[self.solution(np.ones((1, n_rows)))]]
-        while (count := len(ladder)) < min(most, max(fewest, best_count(ladder) + _PATIENCE)):
-            splits = sorted(self._splits(ladder[-1][0]), key=lambda split: -split.score)
-            starts = [split.members for split in splits[:2]]
-            if count < _MOST_RESTARTED:
-                starts += [self._scattered(count + 1) for _ in range(_RESTARTS)]
-            ladder.append(sorted(map(self._climbed, starts), key=lambda found: -found.score))
-        for count in range(min(len(ladder) - 1, _MOST_RESTARTED), 1, -1):
-            merged = max(self._merges(ladder[count][0]), key=lambda merge: merge.score)
-            ladder[count - 1].append(self._climbed(merged.members, n_open=0))
-            ladder[count - 1].sort(key=lambda found: -found.score)
-        return ladder
-
-    def memberships(self, solution: Solution, features: np.ndarray, floor: float = 0.0) -> Members:
-        """Of any rows. A column counts by its chance of being selected, or by `floor` if more."""
-        coefficients = self._coefficients(solution.statistics, solution.evidence, floor)
-        log_sizes = np.log(solution.members.sum(axis=1, keepdims=True) + self._prior.weight)
-        return normalised(coefficients.T @ features.T + log_sizes)
-
-    def _coefficients(self, statistics: Statistics, evidence: Evidence, floor: float) -> np.ndarray:
-        classes = self._classes
-        coefficients = classes.coefficients(statistics, classes.likeliest_dispersions(evidence))
-        return np.asarray(coefficients * classes.by_feature(np.maximum(evidence.inclusion, floor)))
+    def by_count(self, fewest: int, most: int) -> list[list[Solution]]:
+        """Entry k - 1 has solutions with k classes, best first, to two counts past the best."""
+        found = [[self.solution(np.ones((1, len(self.classes.features))))]]
+        best = 1
+        while len(found) < min(most, max(fewest, best + 2)):
+            splits = _best_first(self._splits(found[-1][0]))[:2]
+            starts = [split.members for split in splits] + [self._scattered(len(found) + 1)]
+            found.append(_best_first(map(self._climbed, starts)))
+            best = len(found) if found[-1][0].score > found[best - 1][0].score else best
+        for count in range(len(found) - 1, 1, -1):
+            merged = _best_first(self._merges(found[count][0]))[0]
+            found[count - 1] = _best_first([*found[count - 1], self._climbed(merged.members)])
+        return found
 
     def solution(self, members: Members, statistics: Statistics | None = None) -> Solution:
-        statistics = (members @ self._features).T if statistics is None else statistics
-        evidence, weight = self._classes.evidence(statistics), self._prior.weight
+        statistics = (members @ self.classes.features).T if statistics is None else statistics
+        evidence, weight = self.classes.evidence(statistics), self.prior.weight
         prior = np.sum(special.gammaln(members.sum(axis=1) + weight) - special.gammaln(weight))
-        prior += self._prior.log_coefficients[len(members)]
-        score = evidence.log_marginal + prior - np.vdot(members, np.log(members + 1e-300))
+        prior += self.prior.log_coefficients[len(members)]
+        score = evidence.log_marginal + prior + special.entr(members).sum()
         return Solution(float(score), members, statistics, evidence)
 
-    def _climbed(self, members: Members, n_open: int = _OPEN_STEPS) -> Solution:
-        """The first steps use every column, since a poor start selects none."""
-        solution = self.solution(members)
-        for step in range(_STEPS):
-            before, floor = solution.score, float(step < n_open)
-            solution = self.solution(self.memberships(solution, self._features, floor))
-            if step > n_open and abs(solution.score - before) < _TOLERANCE:
+    def _stepped(self, solution: Solution, uses_all: bool = False) -> Solution:
+        """A column counts by its chance of being selected, unless the step `uses_all`."""
+        classes, evidence = self.classes, solution.evidence
+        dispersions = classes.likeliest_dispersions(evidence)
+        coefficients = classes.coefficients(solution.statistics, dispersions)
+        coefficients *= classes.by_feature(np.maximum(evidence.inclusion, uses_all))
+        log_sizes = np.log(solution.members.sum(axis=1, keepdims=True) + self.prior.weight)
+        return self.solution(special.softmax(coefficients.T @ classes.features.T + log_sizes, 0))
+
+    def _climbed(self, members: Members) -> Solution:
+        """The first step uses every column, since a poor start selects none."""
+        solution = self._stepped(self.solution(members), uses_all=True)
+        for _ in range(_MOST_STEPS):
+            before, solution = solution.score, self._stepped(solution)
+            if abs(solution.score - before) < _TOLERANCE:
                 break
         return solution
 
     def _scattered(self, count: int) -> Members:
         """Each row goes to the nearest of `count` random ones."""
-        centres = self._directions[self._rng.choice(len(self._features), count, replace=False)]
-        nearness = centres @ self._directions.T - np.sum(centres**2, axis=1)[:, None] / 2
+        centres = self.rng.choice(self._points, count, replace=False)
+        nearness = centres @ self._points.T - np.sum(centres**2, axis=1)[:, None] / 2
         return np.eye(count)[:, nearness.argmax(axis=0)]
 
-    def _splits(self, solution: Solution) -> Iterator[Solution]:
-        """Each class cut across its longest axis and across a random one, and then refined."""
-        for label, weights in enumerate(solution.members):
-            rows = np.flatnonzero(weights >= min(0.05, weights.max()))
-            centred = self._directions[rows] - self._directions[rows].mean(axis=0)
-            for n_steps in (_POWER_STEPS, 1):
-                along = self._rng.normal(size=len(rows))
-                for _ in range(n_steps):
-                    along = centred @ (along * weights[rows] @ centred)
-                    along /= np.abs(along).max() or 1
-                yield self._split(solution, label, rows, (along > 0).astype(float))
-
-    def _split(
-        self, whole: Solution, label: int, rows: np.ndarray, leaving: np.ndarray
-    ) -> Solution:
-        features, weights = self._features[rows], whole.members[label, rows]
-        change = np.eye(len(whole.members) + 1)[-1] - np.eye(len(whole.members) + 1)[label]
-        padded = np.pad(whole.statistics, [(0, 0), (0, 1)])
-        evidence = whole.evidence
-        for step in range(_SPLIT_STEPS):
-            statistics = padded + np.outer(leaving * weights @ features, change)
-            if step == _OPEN_STEPS or step == _SPLIT_STEPS // 2:
-                evidence = self._classes.evidence(statistics)
-            halves = self._coefficients(statistics[:, [label, -1]], evidence, step < _OPEN_STEPS)
-            odds = (leaving @ weights + 1) / ((1 - leaving) @ weights + 1)
-            leaving = special.expit(features @ (halves[:, 1] - halves[:, 0]) + np.log(odds))
-        members = np.pad(whole.members, [(0, 1), (0, 0)])
-        members[-1, rows], members[label, rows] = leaving * weights, (1 - leaving) * weights
-        return self.solution(members, padded + np.outer(leaving * weights @ features, change))
+    def _splits(self, whole: Solution) -> Iterator[Solution]:
+        """Each class cut across each of its two longest axes, after one step of EM."""
+        for label, weights in enumerate(whole.members):
+            rows = np.flatnonzero(weights >= weights.max() / 2)
+            centre = self._points[rows].mean(axis=0)
+            axes = randomized_svd(self._points[rows] - centre, 2, n_iter=2, random_state=0)[2]
+            for axis in axes:
+                members = np.vstack(
+                    [whole.members, weights * (self._points @ axis > centre @ axis)]
+                )
+                members[label] -= members[-1]
+                yield self._stepped(self.solution(members), uses_all=True)
 
     def _merges(self, solution: Solution) -> Iterator[Solution]:
         count = len(solution.members)
-        for kept, freed in zip(*np.triu_indices(count, 1), strict=True):
+        for kept, freed in combinations(range(count), 2):
             joining = np.eye(count)
             joining[kept, freed] = 1
             joining = np.delete(joining, freed, axis=0)
             yield self.solution(joining @ solution.members, solution.statistics @ joining.T)
 
+    @cached_property
+    def _points(self) -> Float[np.ndarray, "rows directions"]:
+        """Coordinates in which each column has variance 1, and a missing cell is central."""
+        classes = self.classes
+        levels, _, scores, _, seen, counts = (part.T for part in classes.parts(classes.features.T))
+        answered = classes.by_column(levels.T)[classes.level_columns].T
+        levels, roots = (
+            cells - observed * cells.sum(axis=0) / np.maximum(observed.sum(axis=0), 1)
+            for cells, observed in ((levels, answered), (np.sqrt(counts), seen))
+        )
+        variances = classes.by_column(levels.var(axis=0))[classes.level_columns], roots.var(axis=0)
+        spreads = np.sqrt(np.concatenate(variances))
+        return np.hstack([np.hstack([levels, roots]) / np.where(spreads, spreads, 1), scores])
 
-def _standardised(classes: LatentClasses) -> Float[np.ndarray, "rows directions"]:
-    """Coordinates in which each column has about unit variance, and a missing cell is central."""
-    levels, _, scores, _, seen, counts = (part.T for part in classes.parts(classes.features.T))
-    answered = classes.by_column(levels.T)[classes.level_columns].T
-    roots = np.sqrt(counts)
-    centred = [
-        cells - observed * cells.sum(axis=0) / np.maximum(observed.sum(axis=0), 1)
-        for cells, observed in ((levels, answered), (roots, seen))
-    ]
-    spreads = np.sqrt(classes.by_column(centred[0].var(axis=0))[classes.level_columns])
-    parts = [centred[0] / np.maximum(spreads, 0.2), scores]
-    return np.hstack([*parts, centred[1] / np.maximum(centred[1].std(axis=0), 0.2)])
+
+def _best_first(solutions: Iterable[Solution]) -> list[Solution]:
+    return sorted(solutions, key=lambda solution: -solution.score)
