@@ -160,8 +160,7 @@ class Estimator(PlacementMixin, ReportingMixin, ScoringMixin, BaseEstimator):
                 table,
                 np.array([own is None for own in levels]),
                 drops_idle=drops,
-                # A run of an earlier release goes on with the columns that it began with.
-                drops_ids=drops and self._checkpoint.old is None,
+                drops_ids=drops and not self._checkpoint.fixes_columns,
                 drops_computed=self._drops_computed,
             )
             if fit_arguments.get("groups") is None:

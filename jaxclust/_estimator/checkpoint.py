@@ -57,6 +57,10 @@ class Checkpoint:
         }
         self._archive.put("input", data)
 
+    @property
+    def fixes_columns(self) -> bool:
+        return self.old is not None and self.old.may_go_on(self._estimator)
+
     def decided(self, decide: Callable[[], _Decision]) -> _Decision:
         """What `decide` returns. It is called once in the life of the file.
 

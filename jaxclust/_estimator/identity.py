@@ -1,8 +1,8 @@
 """What makes two fits the same run: their settings and their input."""
 
 import dataclasses
-import hashlib
 import json
+import zlib
 from collections.abc import Iterator, Mapping
 from numbers import Integral, Real
 from typing import Any
@@ -12,10 +12,11 @@ from jaxtyping import Float
 
 from jaxclust._posterior.partitions import blocks
 from jaxclust._read.table import Table
-from jaxclust._storage.manifest import Encoder
+from jaxclust._storage.manifest import Encoder, can_hold
 
 # A resumed run may change these, and no other argument.
 _FREE = {"n_draws", "progress", "checkpoint", "device", "vectorize"}
+_BESIDE_THE_CELLS = ("row_names", "column_names", "covariates", "levels")
 _ROUNDING = 1e-11
 
 
@@ -33,8 +34,9 @@ def settings_of(estimator: Any) -> dict[str, str]:
 
 def input_of(table: Table, fit_arguments: dict[str, Any]) -> dict[str, Any]:
     """The cells go by weighted sums, since a hash would refuse another machine's rounding."""
-    rest = {name: part for name, part in vars(table).items() if name != "values"}
-    return {"sums": _column_sums(table.values), "rest": _digest(rest | fit_arguments)}
+    parts = {name: getattr(table, name, None) for name in _BESIDE_THE_CELLS} | fit_arguments
+    digests = {name: _digest(part) for name, part in parts.items() if part is not None}
+    return {"sums": _column_sums(table.values), "rest": digests}
 
 
 def is_same_input(one: dict[str, Any], other: dict[str, Any]) -> bool:
@@ -45,7 +47,7 @@ def is_same_input(one: dict[str, Any], other: dict[str, Any]) -> bool:
 
 def objects_in(name: str, value: Any) -> Iterator[tuple[str, Any]]:
     """An argument and its parts, where a file cannot hold them: functions, and the user's types."""
-    if _digest(value) != "as code":
+    if can_hold(value, {}):
         return
     yield name, value
     parts = vars(value) if dataclasses.is_dataclass(value) else value
@@ -68,11 +70,18 @@ def _column_sums(values: Any) -> Float[np.ndarray, "2 columns"]:
 
 
 def _digest(value: Any) -> str:
-    def hashed(content: bytes) -> str:
-        return hashlib.sha256(content).hexdigest()[:12]
-
+    """Code has none: the density at the saved positions tells whether it has changed."""
     try:
-        described = Encoder(lambda array: hashed(array.tobytes()), {}).encode(value, "")
+        described = Encoder(lambda array: str(array.tolist()), {}).encode(_as_lists(value), "")
     except TypeError:
         return "as code"
-    return hashed(json.dumps(described).encode())
+    return f"{zlib.crc32(json.dumps(described).encode()):08x}"
+
+
+def _as_lists(value: Any) -> Any:
+    """The same cells count as the same, whatever their container and its types."""
+    if isinstance(value, Mapping):
+        return {key: _as_lists(value[key]) for key in sorted(value, key=str)}
+    if isinstance(value, list | tuple):
+        return list(map(_as_lists, value))
+    return np.asarray(value).tolist() if hasattr(value, "__array__") else value

@@ -26,7 +26,7 @@ from jaxclust._storage.archive import Archive
 _CHOSEN = {"LatentClassMixture", "SelectionMixture", "StudentMixture", "TiedMixture"}
 _CHOICES = {"estimator", "n_clusters", "categorical"}
 # No density shows that a count was capped beforehand, so these are never carried on.
-_REMODELLED = {"LatentClassMixture", "TiedMixture"}
+_REMODELLED = {"AutoClustering", "LatentClassMixture", "TiedMixture"}
 # What 0.1 did not have yet, switched off while the problem is posed.
 _LATER_FEATURES: dict[str, dict[str, Any]] = {
     "SelectionMixture": {"n_factors": 0},
@@ -50,6 +50,10 @@ class OldRun:
         self._progress = {name: header[name] for name in ("seed", "n_slots", "iteration")}
         self._progress["stage"] = stage
         archive.put("progress", self._progress)
+
+    def may_go_on(self, estimator: Any) -> bool:
+        """Whether the model is still fitted. It then keeps the columns that it began with."""
+        return type(estimator).__name__ not in _REMODELLED
 
     def settings_for(self, todays: dict[str, str]) -> dict[str, str]:
         """Those that can be compared. Of an array or an object, the file says only "given"."""

@@ -169,6 +169,6 @@ def _label_entropy(labels: Int[np.ndarray, "*draws rows"]) -> float:
 def _lies_outside(partition: Labels, labels: Int[np.ndarray, "*draws rows"]) -> bool:
     """Whether it is further from the draws than any of them is. A mode's peak is nearer."""
     rows = _some_rows(len(partition))
-    draws = thin(labels, _ENTROPY_DRAWS // 4, rows)
+    draws = thin(labels, _ENTROPY_DRAWS, rows)
     loss = ExpectedLoss(draws, "least-squares")
     return loss(canonical(partition[rows])) > max(loss(canonical(draw)) for draw in draws) + 1e-9

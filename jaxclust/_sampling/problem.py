@@ -20,8 +20,8 @@ class Plan:
     `restart_stragglers`, chains stuck in a far lower mode begin again from the others.
     """
 
-    n_warmup: int = 500
-    first_draws: int = 1000
+    n_warmup: int
+    first_draws: int
     most_draws: int = 16_000
     n_temperatures: int = 1
     rescue_temperatures: int = 1
@@ -38,7 +38,7 @@ class Problem:
 
     sampler: Sampler
     starts: list[Any]
-    plan: Plan = field(default_factory=Plan)
+    plan: Plan
     origins: Origins = UNSEARCHED
     context: dict[str, Any] = field(default_factory=dict)
     seed: int = 0

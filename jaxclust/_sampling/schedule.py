@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-_LADDER_POINTS = (1 / 16, 1 / 8, 1 / 4, 1 / 2, 3 / 4)
 _FEWEST_LADDER_STEPS = 8
 
 
@@ -28,8 +27,13 @@ class Schedule:
         return self.began + self.n_warmup
 
     def ladder_points(self) -> list[int]:
-        """The iterations after which the ladder of temperatures is respaced."""
-        points = (round(self.n_warmup * share) for share in _LADDER_POINTS)
+        """The iterations after which the ladder of temperatures is respaced.
+
+        The rounds double, as in Syed et al. (2022), and the last half of the warm-up settles.
+        """
+        points = (
+            self.n_warmup // 2**halvings for halvings in range(self.n_warmup.bit_length(), 0, -1)
+        )
         return [self.began + point for point in points if point >= _FEWEST_LADDER_STEPS]
 
     def checks(self) -> list[int]:
@@ -43,8 +47,8 @@ class Schedule:
     def first_kept(self, iteration: int) -> int:
         """Where the kept draws begin, for a run that ends at `iteration`."""
         passed = [point for point in self._doublings() if point <= iteration]
-        dropping = self.n_draws is None and self.drop_early and len(passed) >= 3
-        return passed[-3] if dropping else self.warm
+        is_dropping = self.n_draws is None and self.drop_early
+        return max(passed[:-2], default=self.warm) if is_dropping else self.warm
 
     def _doublings(self) -> list[int]:
         rounds = max(self.most_draws // self.first_draws, 1).bit_length()

@@ -188,9 +188,10 @@ def _guides(modes: list[list[_Sighting]], n_items: int) -> Guides:
         chances[number, :, -1] += np.maximum(1 - memberships.sum(axis=1), 0)
         chances[number, surest] = np.eye(len(surest), _MOST_CLUSTERS + 1)
     # The weights are rough, so a mode that seems light is proposed more often than it deserves.
-    halved = np.array([_log_weight(mode) for mode in modes]) / 2
     log_weights = np.full(len(anchors), -30.0)
-    log_weights[: len(modes)] = np.maximum(halved - halved.max(initial=-np.inf), -5.0)
+    if modes:
+        likely = special.softmax([_log_weight(mode) / 2 for mode in modes])
+        log_weights[: len(modes)] = np.log(likely + 1 / len(anchors))
     with np.errstate(divide="ignore"):
         fields: Any = log_weights, anchors, np.log(chances / chances.sum(-1, keepdims=True)), {}
     return Guides(*fields)

@@ -19,12 +19,12 @@ def dispersed_labels(
 ) -> list[Int[np.ndarray, " items"]]:
     """One partition a chain, with counts spread from `most` down to `fewest` clusters.
 
-    Every fourth is drawn blind; the others are k-means runs from their own random centres.
+    The last of several is drawn blind; the others are k-means runs from their own random centres.
     """
     counts = np.linspace(most, fewest, n_chains).round().astype(int)
     return [
         rng.permutation(np.arange(len(values), dtype=np.int32) % count)
-        if chain % 4 == 3
+        if 0 < chain == n_chains - 1
         else _k_means(values, count, rng)
         for chain, count in enumerate(counts)
     ]

@@ -13,7 +13,7 @@ from jaxclust._estimator import identity
 from jaxclust._prepare.columns import Scaling
 from jaxclust._prepare.imputation import Impute
 from jaxclust._read.conversion import as_table
-from jaxclust._sampling.problem import Problem
+from jaxclust._sampling.problem import Plan, Problem
 from jaxclust._storage.archive import Archive
 from jaxclust.models.contracts import pytree, static
 from tests.saved.runs import RUNS, SHORT_RUN
@@ -103,11 +103,13 @@ def test_input_is_told_apart_by_cells_gaps_names_and_arguments_but_not_by_roundi
     for other in (frame + 1e-13 * one_cell, frame.mask(one_cell > 0), frame.add_prefix("gene")):
         assert not is_same(other)
     assert not is_same(frame, groups=np.arange(50) % 5)
+    grouped = [identity.input_of(as_table(frame), {"groups": at}) for at in ([1], pd.Series([1]))]
+    assert identity.is_same_input(*grouped)
 
 
 def test_an_archive_gives_back_what_was_put_and_builds_no_foreign_class(tmp_path):
     cells, archive = sparse.csr_array(np.eye(70)), Archive({})
-    archive.put("all", [cells, Scaling(np.ones(70)), Problem(toy_model(VALUES, 3), [])])
+    archive.put("all", [cells, Scaling(np.ones(70)), Problem(toy_model(VALUES, 3), [], Plan(1, 1))])
     archive.save(tmp_path / "run.npz")
     archive.load(tmp_path / "run.npz")
     table, step, problem = archive.get("all")

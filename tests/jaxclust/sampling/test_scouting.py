@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jaxclust._sampling.modes import Origins
-from jaxclust._sampling.problem import Problem
+from jaxclust._sampling.problem import Plan, Problem
 from jaxclust.models.partition_priors import BoundedCount, FiniteDirichlet
 from tests.toy_estimator import Toy, ToySampler, toy_model
 
@@ -21,7 +21,7 @@ class TwoOfFour(Toy):
         prior = BoundedCount(FiniteDirichlet(2), 2, 2)
         sampler = ToySampler(dataclasses.replace(toy_model(table.values, 2), prior=prior))
         origins = Origins(scouts=self.scouts, follows_scouts=self.follows_scouts)
-        return Problem(sampler, BY_COLUMN[:1] * 3, origins=origins)
+        return Problem(sampler, BY_COLUMN[:1] * 3, Plan(500, 1000), origins)
 
 
 def share_split_by_the_second_column(fit):
