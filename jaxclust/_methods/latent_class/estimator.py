@@ -38,7 +38,9 @@ from jaxclust.models.contracts import Model
 from jaxclust.models.partition_priors import MixtureOfFiniteMixtures
 
 # Well above 1, so that a few stray rows need strong evidence to be a class.
-_DIRICHLET_WEIGHT = 4.0
+_DIRICHLET_WEIGHT = 8.0
+# Poisson(1) from 1 up (Nobile and Fearnside 2007), with a floor that keeps a large count possible.
+_COUNT_PRIOR = np.maximum(np.cumprod(1 / np.arange(1, 513)) / (np.e - 1), np.finfo(float).tiny)
 # The chains may go beyond it.
 _MOST_SEARCHED_CLASSES = 30
 _SLOT_STEP = 8
@@ -53,7 +55,7 @@ _MOST_WORK = 1e9
 
 def count_prior(n_rows: int, fewest: int = 1, most: int | None = None) -> MixtureOfFiniteMixtures:
     """The bounds are in its table, so that every bound shares one compilation."""
-    prior = MixtureOfFiniteMixtures.for_items(n_rows, weight=_DIRICHLET_WEIGHT)
+    prior = MixtureOfFiniteMixtures.for_items(n_rows, _COUNT_PRIOR, _DIRICHLET_WEIGHT)
     counts = np.arange(len(prior.log_coefficients))
     allowed = (counts >= fewest) & (counts <= (most or n_rows))
     return replace(prior, log_coefficients=np.where(allowed, prior.log_coefficients, -np.inf))
