@@ -67,6 +67,8 @@ def has_few_columns(values: Values) -> bool:
 
 def n_strong_factors(values: Values) -> int:
     """How many singular values pass the threshold of Gavish and Donoho (2014) for white noise."""
+    if len(values) < 2:
+        return 0
     short = values if len(values) <= values.shape[1] else values.T
     variances = np.linalg.eigvalsh(short @ short.T)[::-1][: len(values) - 1]
     aspect = len(short) / short.shape[1]

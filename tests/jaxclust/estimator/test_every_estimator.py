@@ -169,6 +169,7 @@ def test_noise_is_one_cluster_with_no_variables(name):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 @every_estimator
 def test_one_column(name, quick_compilation):
     X = VALUES[:, :1]
