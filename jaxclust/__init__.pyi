@@ -6,6 +6,7 @@ from . import plots as plots
 from . import samplers as samplers
 from ._auto.estimator import AutoClustering as AutoClustering
 from ._auto.estimator import cluster as cluster
+from ._estimator.mixture import Mixture as Mixture
 from ._estimator.saving import load as load
 from ._methods.contaminated.estimator import ContaminatedMixture as ContaminatedMixture
 from ._methods.factor.estimator import FactorMixture as FactorMixture
@@ -19,5 +20,6 @@ from ._methods.tied.estimator import TiedMixture as TiedMixture
 from ._prepare.dudoit import DudoitFilter as DudoitFilter
 from ._read.reader import read_annotations as read_annotations
 from ._read.reader import read_table as read_table
+from .models.family import Family as Family
 
 __version__: str

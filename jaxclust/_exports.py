@@ -11,6 +11,8 @@ find_export, _, EXPORTS = lazy_loader.attach_stub(
     "jaxclust", str(Path(__file__).with_name("__init__.pyi"))
 )
 
-#: An estimator's name ends in what it does.
-CLUSTERERS = [name for name in EXPORTS if name.endswith(("Clustering", "Mixture"))]
+#: A named model's name goes on to end in what it does.
+CLUSTERERS = [name for name in EXPORTS if name[1:].endswith(("Clustering", "Mixture"))]
 ESTIMATORS = [*CLUSTERERS, *(name for name in EXPORTS if name.endswith("Classifier"))]
+#: `Mixture` itself is no model until it is given a family.
+SAVABLE = [*ESTIMATORS, "Mixture"]

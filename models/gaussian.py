@@ -76,6 +76,13 @@ def invert(
     return -swept, jnp.log(pivots.T)
 
 
+def bartlett(
+    gammas: Float[Array, "... columns"], normals: Float[Array, "... columns columns"]
+) -> Float[Array, "... columns columns"]:
+    """The Cholesky factor of a standard Wishart draw. Each gamma has half its degrees as shape."""
+    return jnp.tril(normals, -1) + jnp.sqrt(2 * gammas)[..., None] * jnp.eye(gammas.shape[-1])
+
+
 def restrict(
     scatters: Float[Array, "... columns columns"], selected: Bool[Array, "... columns"]
 ) -> Float[Array, "... columns columns"]:
@@ -271,10 +278,10 @@ class GaussianClusters:
         selected, (n_columns, n_slots) = statistics.selected, statistics.means.shape
         sizes = statistics.sizes.astype(float)[:, None]
         freedom = jnp.where(selected, statistics.freedom + sizes - jnp.cumsum(selected) + 1, 1.0)
-        diagonal = jnp.sqrt(2 * jnp.exp(_random.log_gamma(diagonal_key, freedom / 2)))
+        gammas = jnp.exp(_random.log_gamma(diagonal_key, freedom / 2))
         normals = _random.normal(normal_key, (n_slots, n_columns + 1, n_columns))
-        bartlett = jnp.tril(normals[:, 1:], -1) + diagonal[:, :, None] * jnp.eye(n_columns)
-        roots = jnp.linalg.cholesky(statistics.precisions.T) @ restrict(bartlett, selected)
+        lower = restrict(bartlett(gammas, normals[:, 1:]), selected)
+        roots = jnp.linalg.cholesky(statistics.precisions.T) @ lower
         centres = jnp.sum(statistics.means.T[:, :, None] * roots, axis=1)
         centres += selected * normals[:, 0] / jnp.sqrt(sizes + self.cluster_prior.mean_precision)
         heights = jnp.log(jnp.diagonal(roots, axis1=1, axis2=2)).sum(axis=1)

@@ -12,6 +12,7 @@ from jaxclust.models import variates
 from jaxclust.models._blocks import Block, Maps, PerRow, Rows, for_each, product, squared_lengths
 from jaxclust.models._components import ComponentModel, log_heights, log_kernel
 from jaxclust.models.contracts import Index, Position, Scalar
+from jaxclust.models.gaussian import bartlett
 
 # Below this many blocks, scoring every component costs too little to avoid.
 _FEWEST_SCREENED_BLOCKS = 4
@@ -28,9 +29,8 @@ def draw_parameters(seed: variates.Seed, model: ComponentModel, position: Positi
     joining = jnp.where(occupied, jnp.exp(model.prior.log_join(position["sizes"])), 1.0)
     logs = variates.log_gamma(gamma_seed, jnp.column_stack([joining, prior.half_freedoms(sizes)]))
     normals = variates.normal(normal_seed, (len(sizes), n_columns, n_columns + 1))
-    diagonals = jnp.sqrt(2 * jnp.exp(logs[:, 1:, None])) * jnp.eye(n_columns)
     whitening, errors = prior.whitening(products)
-    maps = (jnp.tril(normals[:, :, 1:], -1) + diagonals) @ whitening
+    maps = bartlett(jnp.exp(logs[:, 1:]), normals[:, :, 1:]) @ whitening
     maps = maps.at[:, :, 0].add(normals[:, :, 0] * errors[:, None]) * prior.selected[:, None]
     log_shares = jax.nn.log_softmax(jnp.where(occupied, logs[:, 0], -jnp.inf))
     return position | {"maps": maps, "log_shares": log_shares}

@@ -11,7 +11,7 @@ from scipy import special
 
 from jaxclust.models import variates
 from jaxclust.models.contracts import Model, Position, Scalar
-from jaxclust.models.gaussian import invert
+from jaxclust.models.gaussian import bartlett, invert
 from jaxclust.models.student import (
     POOLING,
     ROUNDNESS,
@@ -148,5 +148,4 @@ def _bartlett_shapes(freedoms: Float[Array, " batch"], n_columns: int) -> Float[
 
 def _wishart_roots(scales: Matrices, gammas: Float[Array, " cells"], normals: Matrices) -> Matrices:
     """Cholesky factors of Wishart draws, by Bartlett's decomposition."""
-    diagonals = jnp.sqrt(2 * gammas).reshape(len(scales), -1, 1) * jnp.eye(scales.shape[1])[None]
-    return jnp.linalg.cholesky(scales) @ (jnp.tril(normals, -1) + diagonals)
+    return jnp.linalg.cholesky(scales) @ bartlett(gammas.reshape(len(scales), -1), normals)

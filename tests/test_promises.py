@@ -142,7 +142,7 @@ def test_released_checkpoints_refuse_other_data(run, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("run", ["0.3/latent-class"])
+@pytest.mark.parametrize("run", ["0.3/latent-class", "0.3/tied"])
 @pytest.mark.filterwarnings("ignore")
 def test_remodelled_checkpoints_are_kept_beside_a_new_run(run, tmp_path):
     (tmp_path / "run.earlier.npz").write_text("another run's")

@@ -22,7 +22,7 @@ from jaxclust._estimator.checkpoint import Checkpoint
 from jaxclust._estimator.placement import PlacementMixin
 from jaxclust._estimator.reporting import ReportingMixin
 from jaxclust._estimator.scoring import ScoringMixin
-from jaxclust._exports import ESTIMATORS
+from jaxclust._exports import SAVABLE
 from jaxclust._prepare.columns import IdleColumns, KeptColumns
 from jaxclust._prepare.imputation import Impute
 from jaxclust._prepare.steps import Step, replay
@@ -63,7 +63,7 @@ class Estimator(PlacementMixin, ReportingMixin, ScoringMixin, BaseEstimator):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        if cls.__module__.startswith("jaxclust.") and cls.__name__ in ESTIMATORS:
+        if cls.__module__.startswith("jaxclust.") and cls.__name__ in SAVABLE:
             cls.__module__ = "jaxclust"  # Pickles name the public place, which never moves.
 
     def __getstate__(self) -> dict[str, Any]:

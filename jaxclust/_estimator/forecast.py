@@ -65,6 +65,9 @@ class Forecast:
                 draw = {name: entry[chain, place] for name, entry in draws.items()}
                 yield self.model._predictive_of(draw, self.fitted)
 
+    def scoring_laws(self) -> Iterator[Predictive]:
+        return self.laws(-(-_SCORING_DRAWS // self.shape[0]))
+
     def log_density(self, table: Table) -> PerRow:
         offsets = np.zeros(len(table.row_names))
         for step, account in self.trail:
@@ -77,7 +80,7 @@ class Forecast:
             )
         rows, total, count = table.dense().values, np.full(len(offsets), -np.inf), 0
         with self.model._computing():
-            for law in self.laws(-(-_SCORING_DRAWS // self.shape[0])):
+            for law in self.scoring_laws():
                 total, count = np.logaddexp(total, law.log_density(rows)), count + 1
         return total - np.log(count) + offsets
 

@@ -7,7 +7,7 @@ from typing import Any
 from sklearn.utils.validation import check_is_fitted
 
 from jaxclust._common.messages import warn
-from jaxclust._exports import ESTIMATORS, find_export
+from jaxclust._exports import SAVABLE, find_export
 from jaxclust._legacy import format1
 from jaxclust._legacy.steps import upgraded_step
 from jaxclust._prepare.steps import step_from, step_state
@@ -103,7 +103,7 @@ def load(path: str | os.PathLike[str], family: Any = None) -> Any:
     if family is not None:
         if "family" not in fit._code_arguments:
             raise ValueError(f"{path} holds a {type(fit).__name__}, which takes no family.")
-        fit.family = family
+        fit._attach(family)
     return fit
 
 
@@ -114,7 +114,7 @@ def _declared(kind: type) -> dict[str, str]:
 
 
 def _is_exported_class(kind: type) -> bool:
-    return kind.__name__ in ESTIMATORS and kind is find_export(kind.__name__)
+    return kind.__name__ in SAVABLE and kind is find_export(kind.__name__)
 
 
 def _is_exported(value: Any) -> bool:
@@ -152,7 +152,7 @@ def _build(
     rest: dict[str, Any] | None = None,
 ) -> Any:
     """In format 1 everything is among the attributes."""
-    if name not in ESTIMATORS:
+    if name not in SAVABLE:
         raise KeyError(name)
     estimator = find_export(name)(**arguments)
     restore(estimator, attributes if rest is None else rest | {"attributes": attributes})

@@ -1,26 +1,35 @@
 """What one posterior draw says of a row whose label is unknown. NumPy, so nothing compiles."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy import linalg, special
+from scipy import special
 
+from jaxclust._posterior.partitions import blocks
 from jaxclust._read.table import Values
 
 PerRow = Float[np.ndarray, " rows"]
 PerComponent = Float[np.ndarray, " components"]
+ByComponent = Float[np.ndarray, "components rows"]
 
 # For the integral over a row's latent weight, whose logarithm is nearly Gaussian.
 _NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(11)
+_USUAL_COMPONENTS = 16
 
 
 class Predictive:
     """The law of a prepared row under one draw. Densities include every constant."""
 
-    def log_density(self, rows: Values) -> PerRow:
-        """Of new rows, with the label summed out and over the observed cells alone."""
+    def log_joint(self, rows: Values) -> ByComponent:
+        """Of each new row and its being in each component, over the observed cells alone."""
         raise NotImplementedError
+
+    def log_density(self, rows: Values) -> PerRow:
+        """Of new rows, with the label summed out."""
+        parts = (log_sum(self.log_joint(rows[at])) for at in _row_blocks(rows))
+        return np.concatenate(list(parts))
 
     def left_out(self, fitted: Values) -> PerRow:
         """Of each fitted row, given the draw and the other rows but not its own label.
@@ -33,12 +42,30 @@ class Predictive:
         raise NotImplementedError
 
 
+def membership(
+    draws: Iterable[tuple[Predictive, Int[np.ndarray, " components"]]],
+    rows: Values,
+    n_clusters: int,
+) -> Float[np.ndarray, "rows clusters"]:
+    """The chance of each cluster, over draws of a law and of the cluster of each component.
+
+    Components of the cluster -1, and any past the last that has one, are ruled out.
+    """
+    total = np.zeros((len(rows), n_clusters))
+    for law, clusters in draws:
+        used = np.flatnonzero(clusters >= 0)
+        for block in _row_blocks(rows):
+            chances = special.softmax(law.log_joint(rows[block])[used], axis=0)
+            total[block] += chances.T @ np.eye(n_clusters)[clusters[used]]
+    return total / total.sum(axis=1, keepdims=True)
+
+
 @dataclass(frozen=True, eq=False)
 class Elliptical(Predictive):
     """Gaussian or Student t components with known parameters. `weights` need not sum to 1.
 
-    `spreads` holds a shape matrix for each component, or just its diagonal. With a diagonal and
-    infinite `freedom`, a cell at or below its column's `floors` means "this or less".
+    `spreads` holds a shape matrix for each component or one for all, or each one's diagonal. With
+    diagonals and infinite `freedom`, a cell at or below its column's `floors` means "this or less".
     """
 
     weights: PerComponent
@@ -47,18 +74,19 @@ class Elliptical(Predictive):
     freedom: float = np.inf
     floors: Float[np.ndarray, " columns"] | None = None
 
-    def log_density(self, rows: Values) -> PerRow:
+    def log_joint(self, rows: Values) -> ByComponent:
         terms = self._independent if self.spreads.ndim == 2 else self._correlated
         used = np.flatnonzero(self.weights > 0)
-        log_weights = np.log(self.weights[used] / self.weights.sum())
-        return log_sum(terms(rows, used) + log_weights[:, None])
+        joint = np.full((len(self.weights), len(rows)), -np.inf)
+        joint[used] = terms(rows, used) + np.log(self.weights[used] / self.weights.sum())[:, None]
+        return joint
 
     def simulate(self, n_rows: int, rng: np.random.Generator) -> Values:
         labels = rng.choice(len(self.weights), n_rows, p=self.weights / self.weights.sum())
         noise = rng.standard_normal((n_rows, self.means.shape[1]))
         noise /= np.sqrt(_row_weights(self.freedom, n_rows, rng))[:, None]
         for label in np.unique(labels):
-            own, spread = labels == label, self.spreads[label]
+            own, spread = labels == label, self.spreads[label % len(self.spreads)]
             if spread.ndim == 1:
                 noise[own] *= np.sqrt(spread)
             else:
@@ -83,11 +111,10 @@ class Elliptical(Predictive):
     def _correlated(self, rows: Values, used: np.ndarray) -> Float[np.ndarray, "used rows"]:
         terms = np.zeros((len(used), len(rows)))
         for seen, alike in _patterns(rows):
-            part = rows[alike][:, seen]
-            for place, label in enumerate(used):
-                spread = self.spreads[label][np.ix_(seen, seen)]
-                distances, log_root = _distances(part - self.means[label, seen], spread)
-                terms[place, alike] = log_kernel(distances, seen.sum(), self.freedom) - log_root
+            spreads = self.spreads[used] if len(self.spreads) > 1 else self.spreads
+            offsets = rows[alike][:, seen].T - self.means[used][:, seen, None]
+            distances, log_roots = _distances(offsets, spreads[:, seen][:, :, seen])
+            terms[:, alike] = log_kernel(distances, seen.sum(), self.freedom) - log_roots
         return terms
 
 
@@ -111,11 +138,12 @@ class Conjugate(Predictive):
     tails: float = np.inf
     row_weights: PerRow | None = None
 
-    def log_density(self, rows: Values) -> PerRow:
-        return self._mixed(rows, leaving_out=False)
+    def log_joint(self, rows: Values) -> ByComponent:
+        """The clusters come in order of label, and then a new one."""
+        return self._joint(rows, leaving_out=False)
 
     def left_out(self, fitted: Values) -> PerRow:
-        return self._mixed(fitted, leaving_out=True)
+        return log_sum(self._joint(fitted, leaving_out=True))
 
     def simulate(self, n_rows: int, rng: np.random.Generator) -> Values:
         return self.drawn(rng).simulate(n_rows, rng)
@@ -153,10 +181,10 @@ class Conjugate(Predictive):
             clusters.append((own, total, mean, scatter))
         return clusters
 
-    def _mixed(self, rows: Values, leaving_out: bool) -> PerRow:
+    def _joint(self, rows: Values, leaving_out: bool) -> ByComponent:
         terms, shares = [], []
         for own, total, mean, scatter in self._clusters():
-            distances, log_root = _distances(rows - mean, scatter)
+            distances, log_root = _distances((rows - mean).T, scatter)
             inside = own if leaving_out else np.zeros(len(rows), bool)
             weights = self._weights * own if leaving_out else 0.0
             # Sherman and Morrison's formula takes a row out of its own cluster.
@@ -169,7 +197,7 @@ class Conjugate(Predictive):
             alone = own.any() * self.size_offset * (self.opening == 0) + ~own.any() * self.opening
             shares.append(np.where(size > 0, size + self.size_offset, alone))
         with np.errstate(divide="ignore"):
-            return log_sum(np.array(terms) + np.log(shares / np.sum(shares, axis=0)))
+            return np.array(terms) + np.log(shares / np.sum(shares, axis=0))
 
     def _log_joining(self, distances: PerRow, total: PerRow | float, size: np.ndarray) -> PerRow:
         """The density, but for the scatter's determinant, of rows at these distances in it."""
@@ -194,6 +222,11 @@ class Conjugate(Predictive):
         return log_sum(given(weights) + log_prior + rule[:, None]) + np.log(width)
 
 
+def _row_blocks(rows: Values) -> Iterable[slice]:
+    """Short enough that a copy for each component takes little memory."""
+    return blocks(len(rows), _USUAL_COMPONENTS * (rows.shape[1] + 1))
+
+
 def log_sum(terms: Float[np.ndarray, "terms rows"]) -> PerRow:
     """SciPy's logsumexp down the first axis, without its overhead of 0.1 ms a call."""
     return np.logaddexp.reduce(terms, axis=0)
@@ -203,11 +236,14 @@ def _row_weights(freedom: float, n_rows: int, rng: np.random.Generator) -> PerRo
     return np.ones(n_rows) if np.isinf(freedom) else rng.chisquare(freedom, n_rows) / freedom
 
 
-def _distances(offsets: Values, spread: np.ndarray) -> tuple[PerRow, float]:
+def _distances(
+    offsets: Float[np.ndarray, "*batch columns rows"], spreads: np.ndarray
+) -> tuple[Float[np.ndarray, "*batch rows"], Float[np.ndarray, "*batch 1"]]:
     """Squared Mahalanobis distances, and half the log determinant."""
-    root = np.linalg.cholesky(spread)
-    whitened = linalg.solve_triangular(root, offsets.T, lower=True, check_finite=False)
-    return np.einsum("ij,ij->j", whitened, whitened), float(np.log(np.diagonal(root)).sum())
+    roots = np.linalg.cholesky(spreads)
+    whitened = np.linalg.inv(roots) @ offsets
+    log_roots = np.log(np.diagonal(roots, axis1=-2, axis2=-1)).sum(axis=-1, keepdims=True)
+    return np.einsum("...cr,...cr->...r", whitened, whitened), log_roots
 
 
 def log_kernel(distances: np.ndarray, n_columns: np.ndarray | int, freedom: object) -> np.ndarray:

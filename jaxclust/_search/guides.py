@@ -31,10 +31,16 @@ def differing(modes: Sequence[AnyMode], count: int) -> list[AnyMode]:
 
 
 def chain_starts(
-    modes: Sequence[AnyMode], n_chains: int, rng: np.random.Generator
+    modes: Sequence[AnyMode], n_chains: int, rng: np.random.Generator, reach: float = np.inf
 ) -> list[AnyMode]:
-    """A mode for each chain. Where there are too few, the others start from shuffled labels."""
-    starts = differing(modes, n_chains)
+    """Deal out the modes, which come best first. Any chains left start from shuffled labels.
+
+    With a `reach`, only the modes that near the best are dealt, in turn: a lower one has little
+    posterior mass, and a chain that stayed there would spoil the others' draws.
+    """
+    starts = differing([mode for mode in modes if mode.score >= modes[0].score - reach], n_chains)
+    if reach < np.inf:
+        return (starts * n_chains)[:n_chains]
     return starts + [
         modes[0]._replace(labels=rng.permutation(modes[0].labels))
         for _ in range(n_chains - len(starts))

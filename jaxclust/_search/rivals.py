@@ -6,7 +6,6 @@ or split of a cluster approaches. So the best modes are crossed with every other
 and each product is climbed on the model's density.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,22 +14,13 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
-from jaxclust._search.sparse import (
-    Labels,
-    Mode,
-    SparseSearch,
-    best_first,
-    canonical,
-    cluster_sums,
-    polish,
-)
+from jaxclust._search.climbing import N_CLIMBED, Neighbourhood, count_of
+from jaxclust._search.sparse import Labels, Mode, SparseSearch, best_first, cluster_sums
 from jaxclust.models.diagonal_selection import Terms, cluster_terms, log_bayes_factors, softplus
 
 _BEAM = 3  # this many of the best modes get their neighbours tried
 _MOST_EXPANSIONS = 10
-_N_CLIMBED = 4  # of the products, and of the splits and merges, of one mode
 _MOST_CELLS = 48
-_MOST_STEPS = 30
 _SPARE_COLUMNS, _MOST_COLUMNS = 32, 256
 # Cells that may be scored: some seconds' worth, and for a long table what 100 sweeps would score.
 _LEAST_WORK, _WORK_A_ROW = 2e8, 1e5
@@ -46,8 +36,10 @@ def rival_modes(search: SparseSearch, rng: np.random.Generator) -> list[Mode]:
 
     groupings = best_first(found[:_BEAM] + search.block_modes(rng))
     plain = search.evaluate(np.arange(len(found[0].labels)) % search.fewest)
-    seeds = [mode for mode in best_first(found + groupings) if _count(mode.labels) >= search.fewest]
-    modes = best_first([plain, *settled(seeds[: 2 * _N_CLIMBED])])
+    seeds = [
+        mode for mode in best_first(found + groupings) if count_of(mode.labels) >= search.fewest
+    ]
+    modes = best_first([plain, *settled(seeds[: 2 * N_CLIMBED])])
     expanded: set[bytes] = set()
     for _ in range(_MOST_EXPANSIONS):
         waiting = [mode for mode in modes[:_BEAM] if mode.labels.tobytes() not in expanded]
@@ -55,34 +47,21 @@ def rival_modes(search: SparseSearch, rng: np.random.Generator) -> list[Mode]:
             break
         labels = waiting[0].labels
         expanded.add(labels.tobytes())
-        products = [labels * _count(other.labels) + other.labels for other in groupings]
+        products = [labels * count_of(other.labels) + other.labels for other in groupings]
         for partitions in (products, splits_and_merges(search, waiting[0])):
             near = best_first(
                 search.evaluate(partition)
                 for partition in partitions
-                if search.fewest <= _count(partition) <= max(_MOST_CELLS, _count(labels) + 1)
+                if search.fewest <= count_of(partition) <= max(_MOST_CELLS, count_of(labels) + 1)
             )
             fresh = [mode for mode in near if not np.array_equal(mode.labels, labels)]
-            modes = best_first(modes + settled(fresh[:_N_CLIMBED]))
+            modes = best_first(modes + settled(fresh[:N_CLIMBED]))
     return modes
 
 
 def settle(search: SparseSearch, mode: Mode) -> Mode:
-    """Move rows and merge clusters while that gains, or while there are too many clusters."""
-    for _ in range(_MOST_STEPS + _count(mode.labels)):
-        near = _Near(search, mode)
-        for labels in near.steps():
-            trial = search.evaluate(labels)
-            if trial.score > mode.score + 1e-6:
-                break
-        else:
-            if _count(mode.labels) <= search.most:
-                return mode
-            trial = search.evaluate(near.merges()[0][1])
-        mode = trial
-    while _count(mode.labels) > search.most:
-        mode = search.evaluate(_Near(search, mode).merges()[0][1])
-    return mode
+    """Move rows and merge clusters while that gains."""
+    return _Near(search, mode).settled()
 
 
 def row_weights(search: SparseSearch, mode: Mode) -> Float[np.ndarray, "items clusters+1"]:
@@ -92,15 +71,13 @@ def row_weights(search: SparseSearch, mode: Mode) -> Float[np.ndarray, "items cl
 
 def splits_and_merges(search: SparseSearch, mode: Mode) -> list[Labels]:
     """Each cluster cut across its longest axis, and the best merges."""
-    return _Near(search, mode).splits_and_merges()
+    near = _Near(search, mode)
+    return [merged for _, merged in near.merges()] + near.splits()
 
 
 @dataclass
-class _Near:
+class _Near(Neighbourhood):
     """The density around one mode, on the columns that count most there."""
-
-    search: SparseSearch
-    mode: Mode
 
     def __post_init__(self) -> None:
         search, mode = self.search, self.mode
@@ -116,17 +93,9 @@ class _Near:
         self._sizes = np.bincount(mode.labels)
         self._totals = self._terms(self._counts, self._sums).total()
 
-    def steps(self) -> Iterator[Labels]:
-        """Partitions likely to be better: all gainful moves at once, the best alone, a merge."""
-        labels, rows = self.mode.labels, np.arange(len(self.mode.labels))
-        weights = self.row_weights()
-        weights = weights if len(self._sizes) < self.search.most else weights[:, :-1]
-        targets, gains = weights.argmax(axis=1), weights.max(axis=1) - weights[rows, labels]
-        for moving in (gains > 1e-6, (gains > 1e-6) & (rows == gains.argmax())):
-            moved = np.where(moving, targets, labels)
-            if moving.any() and _count(moved) >= self.search.fewest:
-                yield moved
-        yield from (merged for gain, merged in self.merges()[:1] if gain > -2)
+    @property
+    def points(self) -> Float[np.ndarray, "items axes"]:
+        return self._columns.values * np.sqrt(self._inclusion)
 
     def row_weights(self) -> Float[np.ndarray, "items clusters+1"]:
         labels, observed, values = self.mode.labels, self._columns.observed, self._columns.values
@@ -162,19 +131,8 @@ class _Near:
         labels = self.mode.labels
         return [
             (gains[pair], np.where(labels == second[pair], first[pair], labels))
-            for pair in np.argsort(-gains)[:_N_CLIMBED]
+            for pair in np.argsort(-gains)[:N_CLIMBED]
         ]
-
-    def splits_and_merges(self) -> list[Labels]:
-        labels, found = self.mode.labels, [merged for _, merged in self.merges()]
-        for cluster in np.flatnonzero(self._sizes > 1):
-            points = self._columns.values[labels == cluster] * np.sqrt(self._inclusion)
-            points -= points.mean(axis=0)
-            sides = np.linalg.svd(points, full_matrices=False)[0][:, 0] > 0
-            found.append(labels.copy())
-            halves = polish(points, np.arange(len(points)), canonical(sides))
-            found[-1][labels == cluster] += halves * len(self._sizes)
-        return found
 
     def _terms(self, counts: Any, sums: Any) -> Terms:
         return cluster_terms(counts, sums, self.mode.effect_scale**2, np)
@@ -185,7 +143,3 @@ class _Near:
         with np.errstate(invalid="ignore", divide="ignore"):
             factors = log_bayes_factors(totals, seen, seen, np)
         return softplus(self._odds + factors, np).sum(axis=-1)
-
-
-def _count(labels: Labels) -> int:
-    return len(np.unique(labels))

@@ -12,12 +12,9 @@ from sklearn.base import ClusterMixin
 from jaxclust._common.arguments import check_bool, check_choice, check_integer, check_positive
 from jaxclust._common.memory import require_memory
 from jaxclust._common.messages import warn
+from jaxclust._estimator.priors import inclusion_prior, per_column
 from jaxclust._estimator.sampled import Problem, SampledEstimator
-from jaxclust._methods.selection.arguments import (
-    check_hyperparameters,
-    inclusion_prior,
-    per_column,
-)
+from jaxclust._methods.selection.arguments import check_hyperparameters
 from jaxclust._methods.selection.factors import FactorModel, factors_for
 from jaxclust._methods.selection.models import (
     DiagonalModel,

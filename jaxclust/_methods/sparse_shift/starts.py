@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxclust._methods.sparse_shift.floors import uncensored
-from jaxclust._search.guides import chain_starts, differing, guiding
+from jaxclust._search.guides import chain_starts, guiding
 from jaxclust._search.rivals import rival_modes
 from jaxclust._search.shifts import ShiftSearch
 from jaxclust._search.sparse import Labels, SparseSearch
@@ -48,17 +48,9 @@ def starting_labels(
     can_recover: bool,
     rng: np.random.Generator,
 ) -> list[Labels]:
-    """A partition for each of `names`.
-
-    Unless the run `can_recover` a chain that sticks, a mode well below the best gets none: it has
-    little posterior mass, and a chain that stayed there would only spoil the others' draws.
-    """
+    """A partition for each of `names`; a low mode only if the run `can_recover` a stuck chain."""
     best, count = found.modes[0], names.count("search")
-    if can_recover:
-        modes = chain_starts(found.modes, count, rng)
-    else:
-        near = [mode for mode in found.modes if mode.score >= best.score - _COMPARABLE]
-        modes = differing(near, count) * count
+    modes = chain_starts(found.modes, count, rng, np.inf if can_recover else _COMPARABLE)
     # Under a limit on the count, the extreme starts come as close to it as they may.
     counts = dict(zip(("one-cluster", "singletons"), limits, strict=True))
     return [

@@ -1,1 +1,1 @@
-"""TiedMixture, its moves and predictions."""
+"""TiedMixture."""
