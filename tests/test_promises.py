@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 import zipfile
+from operator import itemgetter
 from pathlib import Path
 from pkgutil import resolve_name
 
@@ -132,13 +133,28 @@ def test_released_checkpoints_go_on_from_their_draws(run, tmp_path, monkeypatch)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("run", ["0.1/selection-full", "0.3/factor"])
+@pytest.mark.parametrize("run", ["0.1/factor"])
 @pytest.mark.filterwarnings("ignore")
 def test_released_checkpoints_refuse_other_data(run, tmp_path):
-    for change in (lambda table: table[::-1], lambda table: table[1:]):
+    for part in (np.s_[::-1], np.s_[1:], np.s_[:, 1:]):
         with pytest.raises(ValueError, match="other data"):
-            resumed(run, tmp_path / "run.npz", change=change)
+            resumed(run, tmp_path / "run.npz", change=itemgetter(part))
     assert (tmp_path / "run.npz").read_bytes() == kept(run, "checkpoint.npz")
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+def test_a_released_checkpoint_from_warm_up_goes_on_with_its_own_data_only(tmp_path):
+    saved = np.load(io.BytesIO(kept("0.3/factor", "checkpoint.npz")))
+    early = {name: saved[name] for name in saved if not name.startswith(("draws/", "marks/"))}
+    early |= {name: saved[name] for name in saved if name.startswith("marks/0/")}
+    header = json.dumps(json.loads(str(saved["header"])) | {"iteration": 25})
+    np.savez(tmp_path / "run.npz", **early | {"header": header})
+    with pytest.raises(ValueError, match="other data"):
+        resumed("0.3/factor", tmp_path / "run.npz", change=lambda table: table[::-1])
+    fit = resumed("0.3/factor", tmp_path / "run.npz")
+    np.testing.assert_array_equal(fit.labels_, expected("0.3/factor")["labels"])
+    assert [path.name for path in tmp_path.iterdir()] == ["run.npz"]
 
 
 @pytest.mark.slow

@@ -1,6 +1,6 @@
 """`LatentClassMixture` on labelled tables of mixed columns, beside its peers, and on simulations.
 
-    python -m benchmarks.accuracy.latent_class --data FOLDER [--methods ...]
+    python -m benchmarks.accuracy.latent_class --data FOLDER [--tables ...] [--methods ...]
     python -m benchmarks.accuracy.latent_class --replicates 5 [--designs ...]
 
 The folder's index.csv has each table's `name`, and its `categorical` columns joined by "|".
@@ -28,8 +28,8 @@ _SELECTION = "ten among 200"
 Found = tuple[np.ndarray, dict[str, bool]]
 
 
-def ours(table: pd.DataFrame, categorical: list[str]) -> Found:
-    fit = jc.LatentClassMixture(categorical=categorical, random_state=0).fit(table)
+def ours(table: pd.DataFrame, categorical: list[str], n_draws: int | None = None) -> Found:
+    fit = jc.LatentClassMixture(categorical=categorical, n_draws=n_draws, random_state=0).fit(table)
     return fit.labels_, {"converged": fit.converged_, "warned": bool(fit.cautions_)}
 
 
@@ -68,12 +68,14 @@ def step_mix(table: pd.DataFrame, categorical: list[str]) -> Found:
 METHODS: dict[str, Callable[..., Found]] = {"ours": ours, "k-means": k_means, "StepMix": step_mix}
 
 
-def real_tables(folder: Path, methods: list[str]) -> None:
+def real_tables(folder: Path, names: list[str], methods: list[str], n_draws: int | None) -> None:
     index, rows = pd.read_csv(folder / "index.csv").sort_values("rows"), []
+    index = index[index["name"].isin(names or index["name"])]
+    fitters = METHODS | {"ours": partial(ours, n_draws=n_draws)}
     for name, categorical in zip(index["name"], index["categorical"].str.split("|"), strict=True):
         table, truth = read_data(folder, name), read_labels(folder, name)
         for method in methods:
-            (labels, said), seconds = timed(partial(METHODS[method], table, categorical))
+            (labels, said), seconds = timed(partial(fitters[method], table, categorical))
             row = {"table": name, "method": method, "ARI": adjusted_rand_score(truth, labels)}
             rows.append(row | {"count": len(set(labels)), "CPU": seconds.cpu} | said)
             print(rows[-1], flush=True)
@@ -106,6 +108,7 @@ def simulations(designs: list[str], seeds: range, n_draws: int | None) -> None:
 
 def main() -> None:
     arguments, designs = parser(__doc__), [*DESIGNS, _SELECTION]
+    arguments.add_argument("--tables", nargs="+", default=[])
     arguments.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     arguments.add_argument("--designs", nargs="+", choices=designs, default=designs)
     arguments.add_argument("--replicates", type=int, default=5)
@@ -114,7 +117,7 @@ def main() -> None:
     given = arguments.parse_args()
     warnings.simplefilter("ignore")
     if given.data:
-        real_tables(given.data, given.methods)
+        real_tables(given.data, given.tables, given.methods, given.draws)
     else:
         seeds = range(given.first_seed, given.first_seed + given.replicates)
         simulations(given.designs, seeds, given.draws)

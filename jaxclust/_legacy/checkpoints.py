@@ -95,7 +95,7 @@ class OldRun:
             sums = {name: at for name, at in self._chains.items() if name.startswith(SUMS)}
             marks = {f"{warm}/{name.removeprefix(SUMS)}": at for name, at in sums.items()}
             self._archive.put("marks", marks | self._archive.get("marks"))
-        if self._labels.shape[1:] != np.shape(problem.starts[0]["labels"]):
+        if not self._has_shapes_of(problem):
             return None
         # The density of the last draw vouches for the data, unless it reads only kept sums.
         is_vouched = self._n_draws > 0 and not self._is_blocked
@@ -160,10 +160,28 @@ class OldRun:
         groups = {"posterior": scalars, "partitions": {"labels": self._draws["labels"]}}
         return to_idata(groups, {"labels": ["row"]})
 
+    def _has_shapes_of(self, problem: Problem) -> bool:
+        """Those of the positions, in which only an axis of slots may differ."""
+        spare = {0, self._progress["n_slots"] - problem.sampler.n_slots}
+        for name, entry in problem.starts[0].items():
+            old = self._chains.get(POSITION + name)
+            if old is None or old.ndim - 2 != np.ndim(entry):
+                return False
+            if not set(np.subtract(old.shape[2:], np.shape(entry))) <= spare:
+                return False
+        return self._labels.shape[1:] == np.shape(problem.starts[0]["labels"])
+
     def _has_table_of(self, problem: Problem) -> bool:
-        """The file has the size and a weighted sum of each array. The largest is the table."""
-        size, total = self._fingerprint[self._fingerprint[:, 0].argmax()]
-        leaves = [leaf for leaf in jax.tree.leaves(problem.sampler) if np.size(leaf) == size]
-        weights = np.sin(1.0 + np.arange(size))
-        cells = (np.nan_to_num(np.ravel(leaf), nan=0.5, posinf=1.5, neginf=-1.5) for leaf in leaves)
-        return any(np.isclose(leaf @ weights, total, rtol=1e-9, atol=1e-9) for leaf in cells)
+        """The file has the size and a weighted sum of each array of its sampler.
+
+        Arrays come and go between releases, but one that gave way to another of its size changed.
+        """
+        todays: dict[int, list[float]] = {}
+        for leaf in jax.tree.leaves(problem.sampler):
+            cells = np.nan_to_num(np.asarray(leaf, float).ravel(), nan=0.5, posinf=1.5, neginf=-1.5)
+            todays.setdefault(cells.size, []).append(cells @ np.sin(1.0 + np.arange(cells.size)))
+        large = self._fingerprint[self._fingerprint[:, 0] >= self._labels[0].size]
+        return large[:, 0].max() in todays and all(
+            np.isclose(todays.get(size, total), total, rtol=1e-9, atol=1e-9).any()
+            for size, total in large
+        )

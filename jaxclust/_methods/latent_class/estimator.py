@@ -39,7 +39,7 @@ from jaxclust.models.partition_priors import MixtureOfFiniteMixtures
 
 # Well above 1, so that a few stray rows need strong evidence to be a class.
 _DIRICHLET_WEIGHT = 8.0
-# Poisson(1) from 1 up (Nobile and Fearnside 2007), with a floor that keeps a large count possible.
+# Poisson(1) from 1 up, with a floor that keeps a large count possible.
 _COUNT_PRIOR = np.maximum(np.cumprod(1 / np.arange(1, 513)) / (np.e - 1), np.finfo(float).tiny)
 # The chains may go beyond it.
 _MOST_SEARCHED_CLASSES = 30
