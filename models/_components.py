@@ -10,7 +10,7 @@ triangle for its matrix, that takes its rows to standard normal ones.
 """
 
 import dataclasses
-from typing import NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +18,7 @@ from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import gammaln
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int
+from scipy import special
 
 from jaxclust.models._blocks import Maps, Products, Rows
 from jaxclust.models.contracts import PartitionPrior, Position, Scalar, pytree, static
@@ -57,12 +58,7 @@ class ComponentPrior(NamedTuple):
         """Of each slot's rows, without their weights' Jacobian; 0 for an empty slot."""
         sizes = jnp.append(sizes.astype(float), 0.0)
         logs = log_diagonals(self.roots(jnp.pad(products, ((0, 1), (0, 0), (0, 0)))))
-        normalisers = (
-            gammaln(self.half_freedoms(sizes)).sum(axis=1)
-            - (self.freedom + sizes) * logs[:, 1:].sum(axis=1)
-            - self.selected.sum() * (logs[:, 0] + sizes * np.log(np.pi) / 2)
-        )
-        return normalisers[:-1] - normalisers[-1]
+        return log_marginals(logs, sizes, self.extra_freedom, self.selected)
 
     def whitening(self, products: Products) -> tuple[Maps, Float[Array, " slots"]]:
         """Maps that centre each slot and undo its scatter, and the error of its mean."""
@@ -74,6 +70,21 @@ class ComponentPrior(NamedTuple):
     def estimates(self, sizes: Sizes, products: Products) -> Maps:
         """The maps at each slot's posterior mean and mean precision."""
         return self.whitening(products)[0] * jnp.sqrt(self.freedom + sizes)[:, None, None]
+
+
+def log_marginals(logs: Any, sizes: Any, extra_freedom: Any, selected: Any) -> Any:
+    """From the logged diagonals of the roots, where a last, empty slot stands for the prior.
+
+    NumPy arrays stay on the host.
+    """
+    gamma = special.gammaln if isinstance(logs, np.ndarray) else gammaln
+    halves = (extra_freedom + sizes[:, None] + selected.cumsum()) / 2
+    normalisers = (
+        gamma(selected * halves + ~selected).sum(axis=1)
+        - (extra_freedom + selected.sum() + sizes) * logs[:, 1:].sum(axis=1)
+        - selected.sum() * (logs[:, 0] + sizes * np.log(np.pi) / 2)
+    )
+    return normalisers[:-1] - normalisers[-1]
 
 
 def log_diagonals(matrices: Float[Array, "slots n n"]) -> Float[Array, "slots n"]:

@@ -5,7 +5,8 @@ and scale the data to get any other. A mask picks the columns that take part, so
 the same while the selected set changes.
 """
 
-from typing import NamedTuple, Self
+from types import ModuleType
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -77,10 +78,12 @@ def invert(
 
 
 def bartlett(
-    gammas: Float[Array, "... columns"], normals: Float[Array, "... columns columns"]
-) -> Float[Array, "... columns columns"]:
+    gammas: Float[Array | np.ndarray, "... columns"],
+    normals: Float[Array | np.ndarray, "... columns columns"],
+    xp: ModuleType = jnp,
+) -> Any:
     """The Cholesky factor of a standard Wishart draw. Each gamma has half its degrees as shape."""
-    return jnp.tril(normals, -1) + jnp.sqrt(2 * gammas)[..., None] * jnp.eye(gammas.shape[-1])
+    return xp.tril(normals, -1) + xp.sqrt(2 * gammas)[..., None] * xp.eye(gammas.shape[-1])
 
 
 def restrict(
@@ -184,8 +187,9 @@ class NormalInverseWishart:
         n_columns: Int[Array, "*#batch"] | int,
     ) -> Float[Array, "*batch"]:
         """The log marginal of each cluster (eq. 13 of Liu et al. 2003); 0 for an empty one."""
-        freedom = self.extra_freedom + jnp.asarray(n_columns + sizes, float)
-        return jnp.asarray(self.log_constants)[n_columns, sizes] - freedom * log_determinants / 2
+        xp: Any = np if isinstance(log_determinants, np.ndarray) else jnp
+        freedom = self.extra_freedom + xp.asarray(n_columns + sizes, float)
+        return xp.asarray(self.log_constants)[n_columns, sizes] - freedom * log_determinants / 2
 
     def statistics(
         self,

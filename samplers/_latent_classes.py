@@ -10,9 +10,9 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jaxclust.models import variates
 from jaxclust.models._latent_classes import DISPERSIONS, Evidence, LatentClasses, Statistics
 from jaxclust.models.contracts import Model, Position, Scalar, slot_sizes
-from jaxclust.samplers.base import from_update, pick_by_count
+from jaxclust.samplers.base import from_update
 from jaxclust.samplers.metropolis import MetropolisInfo
-from jaxclust.samplers.split_merge import SplitMergeInfo
+from jaxclust.samplers.split_merge import by_allocation
 
 Labels = Int[Array, " rows"]
 
@@ -90,53 +90,34 @@ def _drawn_scores(
 
 
 def split_or_merge(model: Model) -> SamplingAlgorithm:
-    """Pick two rows; propose to split their class if they share one, else to merge theirs.
-
-    A few passes of EM on the merged class give each row its odds, and all rows are then dealt
-    independently. The first row comes from a class picked uniformly, so small ones get their turn.
-    """
+    """A few passes of EM on the merged class give each row its odds, and all are dealt at once."""
     classes: Any = model.likelihood
 
-    def update(rng_key: PRNGKeyArray, position: Position) -> tuple[Position, SplitMergeInfo]:
+    def allocation(
+        rng_key: PRNGKeyArray, position: Position, merged: Labels, pair: Array, limit: Scalar
+    ) -> tuple[Bool[Array, " rows"], Scalar]:
         labels, seeds = position["labels"], variates.split(variates.seed_from(rng_key))
-        uniforms, rows = variates.uniform(seeds[0], (7,)), jnp.arange(labels.size)
-        sizes = slot_sizes(labels, model.n_slots + 1)
-        second = pick_by_count(uniforms[0], labels == pick_by_count(uniforms[1], sizes > 0))
-        first = (second + 1 + (uniforms[2] * (labels.size - 1)).astype(jnp.int32)) % labels.size
-        kept, splitting = labels[first], labels[first] == labels[second]
-        merged = jnp.where(labels == labels[second], kept, labels)
-        free = (merged == kept) & (rows != first) & (rows != second)
+        anchors, kept = jnp.arange(labels.size) == pair[:, None], merged[pair[0]]
+        free = (merged == kept) & ~anchors.any(axis=0)
 
         # The second half sits in a slot past the last.
         statistics = classes.statistics({"labels": merged}, model.n_slots + 1)
         evidence = classes.evidence(statistics)
-        anchors = jnp.stack([rows == first, rows == second])
-        log_odds = _launch(uniforms[4:], classes, evidence, anchors, free)
+        log_odds = _launch(variates.uniform(seeds[0], (3,)), classes, evidence, anchors, free)
         dealt = variates.uniform(seeds[1], labels.shape) < jax.nn.sigmoid(log_odds)
-        leaving = jnp.where(splitting, (dealt & free) | anchors[1], labels == labels[second])
+        second = labels[pair[1]]
+        leaving = jnp.where(second == kept, (dealt & free) | anchors[1], labels == second)
         moved = jnp.zeros(model.n_slots + 1).at[kept].set(-1).at[-1].set(1)
         halves = statistics + jnp.outer(leaving.astype(float) @ classes.features, moved)
 
-        def log_weight(labels: Labels, log_marginal: Scalar) -> Scalar:
-            """The density, and the chance of picking these two rows."""
-            sizes = slot_sizes(labels, model.n_slots + 1)
-            choice = -jnp.log(jnp.sum(sizes > 0) * sizes[labels[second]].astype(float))
-            prior = model.prior.log_density(sizes, position)
-            return choice + prior + model.inverse_temperature * log_marginal
-
-        for_split = (
-            log_weight(jnp.where(leaving, model.n_slots, merged), classes.log_marginal(halves))
-            - log_weight(merged, evidence.log_marginal)
-            - _log_dealing(log_odds, leaving, free)
+        split, whole = (
+            model.prior.log_density(slot_sizes(at, model.n_slots + 1), position)
+            for at in (jnp.where(leaving, model.n_slots, merged), merged)
         )
-        accept = jnp.log(uniforms[3]) < jnp.where(splitting, for_split, -for_split)
-        fresh = jnp.argmin(sizes).astype(labels.dtype)
-        out_of_slots = accept & splitting & (fresh == model.n_slots)
-        proposed = jnp.where(splitting & leaving, fresh, merged)
-        labels = jnp.where(accept & ~out_of_slots, proposed, labels)
-        return {"labels": labels}, SplitMergeInfo(accept.astype(float), out_of_slots)
+        gain = model.inverse_temperature * (classes.log_marginal(halves) - evidence.log_marginal)
+        return leaving, split - whole + gain - _log_dealing(log_odds, leaving, free)
 
-    return from_update(update)
+    return by_allocation(model, allocation)
 
 
 def _log_dealing(

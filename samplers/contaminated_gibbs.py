@@ -12,7 +12,7 @@ from jaxclust.models import variates
 from jaxclust.models.contaminated import LOG_TWO_PI, Block, Gaussians
 from jaxclust.models.contaminated_clusters import ContaminatedClusters
 from jaxclust.models.contracts import Model, Position, slot_sizes
-from jaxclust.models.gaussian import Moments, NormalInverseWishart
+from jaxclust.models.gaussian import Moments, NormalInverseWishart, bartlett
 from jaxclust.models.incomplete_rows import IncompleteRows
 from jaxclust.samplers.base import from_update
 from jaxclust.samplers.metropolis import MetropolisInfo
@@ -27,14 +27,13 @@ def _draw_gaussians(
     diagonal_seed, lower_seed, mean_seed = variates.split(seed, 3)
     n_columns, sizes = moments.means.shape[1], moments.sizes[:, None].astype(float)
     freedom = prior.extra_freedom + sizes + jnp.arange(n_columns, 0, -1)[None]
-    log_diagonal = (jnp.log(2) + variates.log_gamma(diagonal_seed, freedom / 2)) / 2
-    bartlett = jnp.tril(variates.normal(lower_seed, moments.scatters.shape), -1)
-    bartlett += jnp.exp(log_diagonal)[:, :, None] * jnp.eye(n_columns)[None]
+    gammas = jnp.exp(variates.log_gamma(diagonal_seed, freedom / 2))
+    lower = bartlett(gammas, variates.normal(lower_seed, moments.scatters.shape))
     factors = jnp.linalg.cholesky(moments.scatters)
-    roots = solve_triangular(factors, bartlett, lower=True, trans="T")
+    roots = solve_triangular(factors, lower, lower=True, trans="T")
     noise = variates.normal(mean_seed, (*moments.means.shape, 1))
-    shifts = (factors @ solve_triangular(bartlett, noise, lower=True, trans="T"))[..., 0]
-    log_scales = jnp.log(jnp.diagonal(factors, axis1=1, axis2=2)) - log_diagonal
+    shifts = (factors @ solve_triangular(lower, noise, lower=True, trans="T"))[..., 0]
+    log_scales = jnp.log(jnp.diagonal(factors, axis1=1, axis2=2)) - jnp.log(2 * gammas) / 2
     gaussians = Gaussians(
         moments.means + shifts / jnp.sqrt(sizes + prior.mean_precision),
         roots @ roots.swapaxes(1, 2),

@@ -5,6 +5,7 @@ a good split of a large cluster in far fewer restricted scans. With ``model.vect
 are allocated at once, in a fixed few passes.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -19,6 +20,11 @@ from jaxclust.samplers.base import from_update, pick_by_count
 
 __all__ = ["SplitMergeInfo", "merge_and_split", "split_merge"]
 
+#: ``(rng_key, position, merged, anchors, limit)`` to the items that go with the second anchor, and
+#: the log of the split's density over the merged one's and over its chance of being proposed.
+#: Anchors that are apart ask for the present split; that number then matters only below `limit`.
+Allocation = Callable[..., tuple[Bool[Array, " items"], Scalar]]
+
 
 class SplitMergeInfo(NamedTuple):
     acceptance_rate: Scalar
@@ -32,6 +38,28 @@ def split_merge(model: Model, n_scans: int = 1) -> SamplingAlgorithm:
     `n_scans` restricted Gibbs scans refine the launch state.
     """
 
+    def allocation(
+        rng_key: PRNGKeyArray, position: Position, merged: Labels, anchors: Array, limit: Scalar
+    ) -> tuple[Bool[Array, " items"], Scalar]:
+        labels = position["labels"]
+        before, after_merge = map_over(
+            lambda labels: model.log_density(position | {"labels": labels}),
+            jnp.stack([labels, merged]),
+            model.vectorize,
+        )
+        splitting = labels[anchors[0]] == labels[anchors[1]]
+        # The reverse split has probability 1 at most, so most merges fail without being replayed.
+        hopeful = splitting | (before - after_merge < limit)
+        split = allocate(rng_key, model, position, merged, anchors, ~splitting, n_scans, hopeful)
+        log_odds = split.log_density - split.log_probability - after_merge
+        return split.with_second, jnp.where(hopeful, log_odds, jnp.inf)
+
+    return by_allocation(model, allocation)
+
+
+def by_allocation(model: Model, allocation: Allocation) -> SamplingAlgorithm:
+    """`split_merge`, with any way of dealing a cluster's items to two anchors."""
+
     def update(rng_key: PRNGKeyArray, position: Position) -> tuple[Position, SplitMergeInfo]:
         labels = position["labels"]
         choice_key, split_key = _random.split(rng_key)
@@ -43,37 +71,19 @@ def split_merge(model: Model, n_scans: int = 1) -> SamplingAlgorithm:
         merged = jnp.where(labels == labels[second], labels[first], labels)
 
         def log_choice(labels: Labels) -> Scalar:
-            sizes = slot_sizes(labels, model.n_slots + 2).astype(float)
+            sizes = slot_sizes(labels, model.n_slots + 1).astype(float)
             return -jnp.log(jnp.sum(sizes > 0) * sizes[labels[first]])
 
-        before, after_merge = map_over(
-            lambda labels: model.log_density(position | {"labels": labels}),
-            jnp.stack([labels, merged]),
-            model.vectorize,
+        needed = log_choice(labels) + jnp.log(uniforms[3])
+        limit = log_choice(merged) - needed
+        leaving, log_odds = allocation(
+            split_key, position, merged, jnp.stack([first, second]), limit
         )
-        needed = before + log_choice(labels) + jnp.log(uniforms[3])
-        after_merge += log_choice(merged)
-        # The reverse split has probability 1 at most, so most merges fail without being replayed.
-        hopeful = splitting | (after_merge > needed)
-        split = allocate(
-            split_key,
-            model,
-            position,
-            merged,
-            jnp.stack([first, second]),
-            ~splitting,
-            n_scans,
-            hopeful,
-        )
-        after_split = split.log_density + log_choice(split.labels)
-        after = jnp.where(
-            splitting, after_split - split.log_probability, after_merge + split.log_probability
-        )
-        accept = hopeful & (after > needed)
         # A full chain's fresh slot is the one past the last.
         fresh = jnp.argmin(sizes).astype(labels.dtype)
+        proposed = jnp.where(splitting & leaving, fresh, merged)
+        accept = jnp.where(splitting, log_odds + log_choice(proposed) > needed, log_odds < limit)
         out_of_slots = accept & splitting & (fresh == model.n_slots)
-        proposed = jnp.where(splitting & split.with_second, fresh, merged)
         labels = jnp.where(accept & ~out_of_slots, proposed, labels)
         return position | {"labels": labels}, SplitMergeInfo(accept.astype(float), out_of_slots)
 

@@ -12,8 +12,11 @@ ELSEWHERE = re.compile(r"\w+_|set_\w+_request|[A-Z\d_]+")
 
 
 def test_the_reference_lists_exactly_the_public_names():
-    public = set()
-    for entry in public_names.names():
+    public, names = set(), public_names.names()
+    for entry in names:
+        owner, _, member = entry.rpartition(".")
+        if any(re.match(rf"\*?{member}=", argument) for argument in names.get(owner, ())):
+            continue  # A dataclass has its arguments' defaults as attributes.
         module, name = entry.split(":")
         is_engine, last = module.startswith(ENGINE), name.split(".")[-1]
         if not ELSEWHERE.fullmatch(last) and not (is_engine and "." in name):

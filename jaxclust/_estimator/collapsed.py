@@ -79,9 +79,10 @@ class CollapsedMixture(ClusterMixin, SampledEstimator):
             scouts=known if len(known) > 1 and n_rows <= MANY_ROWS else (),
         )
         is_large = n_rows > MANY_ROWS
-        most_draws = _MOST_ROW_DRAWS // int(np.clip(n_rows, 250, MANY_ROWS))
+        most_draws = min(Plan.most_draws, _MOST_ROW_DRAWS // min(n_rows, MANY_ROWS))
         first_draws = min(self._first_draws, most_draws // 8)
-        plan = Plan(first_draws // 4, first_draws, most_draws, 1, 1 if is_large else 4, True)
+        plan = Plan(first_draws // 4, first_draws, most_draws, restart_stragglers=True)
+        plan = plan if is_large else replace(plan, rescue_temperatures=4)
         is_tempered = self.temperatures is not None or (self.n_temperatures or 1) > 1
         may_block = bool(self.n_clusters) and hasattr(likelihood, "draw_scores")
         most_found = max(int(mode.labels.max()) + 1 for mode in starts + rivals)

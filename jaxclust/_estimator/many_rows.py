@@ -14,14 +14,14 @@ from jaxclust._estimator.sampled import Plan, Problem, Run, SampledEstimator
 from jaxclust._posterior.convergence import Verdict, assess
 from jaxclust._posterior.decisions import Membership, clusters_matched, decided, decision
 from jaxclust._posterior.idata import to_idata
-from jaxclust._posterior.mixtures import Elliptical
+from jaxclust._posterior.mixtures import Elliptical, membership, row_blocks
 from jaxclust._posterior.partitions import canonical, count_posterior, spread
 from jaxclust._posterior.point_estimates import credible_estimate
 from jaxclust._read.table import Values
 from jaxclust._sampling.components import ComponentSampler
 from jaxclust._sampling.layout import MOST_RECORDED_ROWS, Layout
 from jaxclust._sampling.modes import Origins
-from jaxclust._search.components import ComponentSearch, Found, Law, scored
+from jaxclust._search.components import ComponentSearch, Found
 from jaxclust.models._components import ComponentModel
 
 Draw = dict[str, Any]
@@ -33,7 +33,6 @@ _SPARE_SLOTS, _SLOT_STEP = 2, 4
 _FURTHER_DRAWS = 100
 # Predictions average over draws until they have scored this many rows of the fitted table.
 _PREDICTED_ROWS, _FEWEST_PREDICTING = 2_000_000, 12
-_CHUNK_ROWS = 4096
 # With the count given, results that differ on more of the rows than this are made to agree.
 _MOST_DISAGREEMENT = 0.03
 _OF_THE_ROWS = ("labels", "weights", "products")
@@ -68,13 +67,6 @@ class ManyRowsEstimator(SampledEstimator):
     def _chances(self, values: Values) -> Membership:
         """Each cluster's probability, after a run with the parameters integrated out."""
         raise NotImplementedError
-
-    def _values_under(self, draw: Draw, values: Values) -> Values:
-        """Prepared rows as the components of one draw see them."""
-        return values
-
-    def _tails_under(self, draw: Draw) -> float:
-        return np.inf
 
     def _predict_proba(self, values: Values) -> Membership:
         is_kept = hasattr(self, "_kept_components")
@@ -189,7 +181,8 @@ class ManyRowsEstimator(SampledEstimator):
         ]
         self._decide(self._chances_by_components(values))
         draw = self._kept_components[typical]
-        slots = np.concatenate([part.argmax(axis=0) for part in self._slot_chances(draw, values)])
+        law = self._predictive_of(draw, values)
+        slots = np.concatenate([law.log_joint(values[at]).argmax(0) for at in row_blocks(values)])
         # A row on a border stays in its cluster, with the largest of that cluster's components.
         owners = self._decision.argmax(axis=1)[draw["clusters"]][draw["sizes"] > 0]
         sizes = draw["sizes"][draw["sizes"] > 0]
@@ -202,29 +195,10 @@ class ManyRowsEstimator(SampledEstimator):
                 "component_labels_ has them."
             )
 
-    def _slot_chances(self, draw: Draw, values: Values) -> Any:
-        """The chances of the occupied slots, as slots x rows, a chunk of rows at a time."""
-        occupied, values = draw["sizes"] > 0, self._values_under(draw, values)
-        maps, log_shares = draw["maps"][occupied], draw["log_shares"][occupied]
-        n_selected = np.count_nonzero(np.diagonal(maps[0], 1))
-        law = Law(0.0, np.eye(n_selected), 0.0, self._tails_under(draw))
-        for start in range(0, len(values), _CHUNK_ROWS):
-            chunk = values[start : start + _CHUNK_ROWS]
-            rows = np.column_stack([np.ones(len(chunk)), chunk])
-            scores = scored(rows, maps.astype(float), log_shares, law)[0]
-            chances = np.exp(scores - scores.max(axis=0))
-            yield chances / chances.sum(axis=0)
-
     def _chances_by_components(self, values: Values) -> Membership:
-        draws = self._kept_components
-        clusters = np.eye(1 + max(int(draw["clusters"].max()) for draw in draws))
-        chances = np.zeros((len(values), len(clusters)))
-        for draw in draws:
-            owners = clusters[draw["clusters"][draw["sizes"] > 0]]
-            chances += np.concatenate(
-                [part.T @ owners for part in self._slot_chances(draw, values)]
-            )
-        return chances / len(draws)
+        draws, fitted = self._kept_components, self._scoring["fitted"]
+        laws = ((self._predictive_of(at, fitted), at["clusters"][at["sizes"] > 0]) for at in draws)
+        return membership(laws, values, 1 + max(int(draw["clusters"].max()) for draw in draws))
 
 
 def elliptical(draw: Draw, tails: float, selected: Any = slice(None)) -> Elliptical:

@@ -116,7 +116,7 @@ class Mixture(CollapsedMixture):
         if self.select_variables:
             chances = np.clip(run.draws.averages["inclusion"].mean(axis=0), 0, 1)
             self.inclusion_probabilities_ = table.expand(chances, 0.0)
-        self._likelihood = {
+        self._likelihood: dict[str, Any] = {
             "mark": families.mark_of(likelihood),
             "entries": getattr(likelihood, "entries", ()),
             "log_odds": getattr(getattr(likelihood, "inclusion", None), "values", None),

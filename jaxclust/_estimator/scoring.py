@@ -160,7 +160,11 @@ class ScoringMixin:
             n_chains, n_draws = next(iter(arrays.values())).shape[:2]
             kept = _thinned(n_chains, n_draws, cells)
             arrays = {name: np.asarray(array)[:, kept] for name, array in arrays.items()}
-        self._scoring = {"fitted": np.asarray(fitted), "draws": arrays, "units": units}
+        self._scoring: dict[str, Any] = {
+            "fitted": np.asarray(fitted),
+            "draws": arrays,
+            "units": units,
+        }
 
     def _account_for(self: Any, step: Step, before: Table, after: Table) -> None:
         """After `step` is fitted. The first step's columns are idle for every estimator."""

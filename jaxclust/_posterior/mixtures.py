@@ -9,6 +9,7 @@ from scipy import special
 
 from jaxclust._posterior.partitions import blocks
 from jaxclust._read.table import Values
+from jaxclust.models.gaussian import bartlett
 
 PerRow = Float[np.ndarray, " rows"]
 PerComponent = Float[np.ndarray, " components"]
@@ -23,12 +24,15 @@ class Predictive:
     """The law of a prepared row under one draw. Densities include every constant."""
 
     def log_joint(self, rows: Values) -> ByComponent:
-        """Of each new row and its being in each component, over the observed cells alone."""
+        """Of each new row and its being in each component, over the observed cells alone.
+
+        A law that overrides `log_density` may leave out here what no component changes.
+        """
         raise NotImplementedError
 
     def log_density(self, rows: Values) -> PerRow:
         """Of new rows, with the label summed out."""
-        parts = (log_sum(self.log_joint(rows[at])) for at in _row_blocks(rows))
+        parts = (log_sum(self.log_joint(rows[at])) for at in row_blocks(rows))
         return np.concatenate(list(parts))
 
     def left_out(self, fitted: Values) -> PerRow:
@@ -54,7 +58,7 @@ def membership(
     total = np.zeros((len(rows), n_clusters))
     for law, clusters in draws:
         used = np.flatnonzero(clusters >= 0)
-        for block in _row_blocks(rows):
+        for block in row_blocks(rows):
             chances = special.softmax(law.log_joint(rows[block])[used], axis=0)
             total[block] += chances.T @ np.eye(n_clusters)[clusters[used]]
     return total / total.sum(axis=1, keepdims=True)
@@ -154,13 +158,23 @@ class Conjugate(Predictive):
         weights = np.array([self._joining(own.sum()) for own, *_ in clusters])
         means, spreads = [], []
         for own, total, mean, scatter in clusters:
-            # Bartlett's decomposition of a Wishart draw.
-            root = np.tril(rng.standard_normal(scatter.shape), -1)
-            root += np.diag(np.sqrt(rng.chisquare(self.freedom + own.sum() - np.arange(n_columns))))
+            normals = rng.standard_normal(scatter.shape)
+            gammas = rng.gamma((self.freedom + own.sum() - np.arange(n_columns)) / 2)
+            root = bartlett(gammas, normals, np)
             root = np.linalg.cholesky(scatter) @ np.linalg.inv(root).T
             means.append(mean + root @ rng.standard_normal(n_columns) / np.sqrt(total))
             spreads.append(root @ root.T)
         return Elliptical(rng.gamma(weights), np.array(means), np.array(spreads), self.tails)
+
+    def estimated(self) -> Elliptical:
+        """The occupied clusters, widened for their estimates' errors as a Gaussian's would be.
+
+        For t rows that is near this law, and far cheaper.
+        """
+        members, totals, means, scatters = map(np.array, zip(*self._clusters()[:-1], strict=True))
+        sizes = members.sum(axis=1)
+        widths = (1 + 1 / totals) / (self.freedom + sizes - means.shape[1] + 1)
+        return Elliptical(sizes, means, scatters * widths[:, None, None], self.tails)
 
     @property
     def _weights(self) -> PerRow:
@@ -222,7 +236,7 @@ class Conjugate(Predictive):
         return log_sum(given(weights) + log_prior + rule[:, None]) + np.log(width)
 
 
-def _row_blocks(rows: Values) -> Iterable[slice]:
+def row_blocks(rows: Values) -> Iterable[slice]:
     """Short enough that a copy for each component takes little memory."""
     return blocks(len(rows), _USUAL_COMPONENTS * (rows.shape[1] + 1))
 

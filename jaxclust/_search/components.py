@@ -13,6 +13,8 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import special
 
+from jaxclust.models._components import log_marginals
+
 Values = Float[np.ndarray, "rows columns"]
 Labels = Int[np.ndarray, " rows"]
 BySlot = Float[np.ndarray, "components rows"]
@@ -43,16 +45,9 @@ class Law(NamedTuple):
         return np.linalg.cholesky(prior + products)
 
     def log_marginals(self, sizes: np.ndarray, products: Products) -> np.ndarray:
-        """Without the term that is linear in the number of rows."""
-        sizes, n_columns = np.append(sizes, 0), len(self.scale)
         roots = self.roots(np.concatenate([products, 0 * products[:1]]))
-        logs, freedoms = np.log(np.diagonal(roots, axis1=1, axis2=2)), self.extra_freedom + sizes
-        normalisers = (
-            special.gammaln((freedoms[:, None] + np.arange(1, n_columns + 1)) / 2).sum(axis=1)
-            - (freedoms + n_columns) * logs[:, 1:].sum(axis=1)
-            - n_columns * logs[:, 0]
-        )
-        return normalisers[:-1] - normalisers[-1]
+        logs, every = np.log(np.diagonal(roots, axis1=1, axis2=2)), np.ones(len(self.scale), bool)
+        return log_marginals(logs, np.append(sizes, 0), self.extra_freedom, every)
 
     def weights(self, distances: np.ndarray) -> np.ndarray:
         """The rows' expected latent precisions."""
@@ -111,7 +106,7 @@ class _Fit(NamedTuple):
     sums: Sums
 
 
-def scored(
+def _scored(
     rows: Values, maps: np.ndarray, log_shares: np.ndarray, law: Law
 ) -> tuple[BySlot, BySlot]:
     """Each component's log weight times density at each row, up to a constant, and the distance."""
@@ -176,7 +171,7 @@ class ComponentSearch:
         labels, distances = np.empty(len(rows), int), np.empty(len(rows))
         for start in range(0, len(rows), _CHUNK_ROWS):
             chunk = slice(start, start + _CHUNK_ROWS)
-            scores, squares = scored(rows[chunk], maps, log_shares, self.law)
+            scores, squares = _scored(rows[chunk], maps, log_shares, self.law)
             totals = np.exp(scores - scores.max(axis=0)).cumsum(axis=0)
             labels[chunk] = np.sum(totals < self.rng.random(totals.shape[1]) * totals[-1], axis=0)
             distances[chunk] = np.take_along_axis(squares, labels[None, chunk], axis=0)[0]
@@ -321,7 +316,7 @@ class ComponentSearch:
         sums = start if isinstance(start, Sums) else Sums.of(rows, start * counts)
         for step in range(n_steps):
             maps, log_shares = sums.maps(law), np.log(sums.sizes / counts.sum() + 1e-300)
-            scores, distances = scored(rows, maps, log_shares, law)
+            scores, distances = _scored(rows, maps, log_shares, law)
             best = scores.max(axis=0)
             totals = (shares := np.exp(scores - best)).sum(axis=0)
             if step < n_steps - 1:

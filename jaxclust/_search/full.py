@@ -7,10 +7,10 @@ climbed on the full density, through the rows x rows Gram matrix.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 from scipy import special
 
 from jaxclust._search.sparse import Labels, Weights, best_first, canonical
@@ -130,11 +130,13 @@ class FullSearch:
         leverages = state.members @ (values * (state.inverse @ values))
         changes = np.log(np.maximum(1 + signs * leverages, 1e-300))
         fewer, same, more = (
-            self._marginals(sizes, state.log_determinants, max(count + step, 0)).sum()
+            self._prior.log_marginals(
+                sizes, state.log_determinants, np.clip(count + step, 0, len(signs))
+            ).sum()
             + self._log_count_prior(max(count + step, 0))
             for step in (-1, 0, 1)
         )
-        freedom = self.likelihood.cluster_prior.extra_freedom + count + sizes
+        freedom = self._prior.extra_freedom + count + sizes
         changed = freedom @ changes + signs * changes.sum(axis=0)
         return np.where(selected, fewer, more) - same - changed / 2 + signs * self._offsets
 
@@ -150,8 +152,8 @@ class FullSearch:
         others = own.sum(axis=0) - own
         growths = np.log(complements) - self._log_spread(others + 1) + self._log_spread(others)
         without = np.append(state.log_determinants, 0.0) - own * growths
-        weights = self._marginals(others + 1, without + growths, count)
-        weights -= self._marginals(others, without, count)
+        weights = self._prior.log_marginals(others + 1, without + growths, count)
+        weights -= self._prior.log_marginals(others, without, count)
         weights += np.log(np.where(others > 0, others, self.concentration))
         return weights - weights[rows, labels][:, None]
 
@@ -198,8 +200,8 @@ class FullSearch:
         unions = state.members[pairs].any(axis=0)
         joined = np.array([np.linalg.slogdet(state.gram[rows][:, rows])[1] for rows in unions])
         whole = sizes.sum(axis=0)
-        gains = self._marginals(whole, joined - self._log_spread(whole), count)
-        apart = self._marginals(sizes, state.log_determinants[pairs], count)
+        gains = self._prior.log_marginals(whole, joined - self._log_spread(whole), count)
+        apart = self._prior.log_marginals(sizes, state.log_determinants[pairs], count)
         gains += special.gammaln(whole) - np.sum(apart + special.gammaln(sizes), axis=0)
         if n_clusters <= self.most and gains.max() < np.log(self.concentration) + 1e-6:
             return state
@@ -213,7 +215,7 @@ class FullSearch:
         blocks, sizes = np.where(labels == labels[:, None], gram, 0.0), np.bincount(labels)
         log_determinants = members @ (2 * np.log(np.diag(np.linalg.cholesky(blocks))))
         log_determinants -= self._log_spread(sizes)
-        score = self._marginals(sizes, log_determinants, int(selected.sum())).sum()
+        score = self._prior.log_marginals(sizes, log_determinants, int(selected.sum())).sum()
         score += self._offsets[selected].sum() + self._log_count_prior(int(selected.sum()))
         score += np.sum(np.log(self.concentration) + special.gammaln(sizes))
         mode = FullMode(labels, float(score), selected)
@@ -221,20 +223,7 @@ class FullSearch:
 
     def _one_column(self, sizes: np.ndarray, sums: np.ndarray, squares: np.ndarray) -> np.ndarray:
         scatter = squares - sums**2 / (sizes + 1 / self._mean_scale)
-        return self._marginals(sizes, np.log1p(scatter), 1) + special.gammaln(sizes)
-
-    def _marginals(
-        self, sizes: Int[np.ndarray, "*shape"], log_determinants: np.ndarray, count: int
-    ) -> Float[np.ndarray, "*shape"]:
-        """Of clusters on `count` columns."""
-        gammas, extra = self._summed_log_gammas, self.likelihood.cluster_prior.extra_freedom
-        return (
-            gammas[sizes + count]
-            - gammas[sizes]
-            - gammas[count]
-            - count * (sizes * np.log(np.pi) + self._log_spread(sizes)) / 2
-            - (extra + count + sizes) * log_determinants / 2
-        )
+        return self._prior.log_marginals(sizes, np.log1p(scatter), 1) + special.gammaln(sizes)
 
     def _log_count_prior(self, count: int) -> float:
         if self.log_odds is not None:
@@ -244,18 +233,16 @@ class FullSearch:
     def _log_spread(self, sizes: np.ndarray) -> np.ndarray:
         return np.log1p(self._mean_scale * sizes)
 
+    @property
+    def _prior(self) -> Any:
+        return self.likelihood.cluster_prior
+
     @cached_property
     def _mean_scale(self) -> float:
-        return float(1 / self.likelihood.cluster_prior.mean_precision)
+        return float(1 / self._prior.mean_precision)
 
     @cached_property
     def _offsets(self) -> Weights:
         """What selecting each column adds, besides the clusters' marginals."""
         odds = 0.0 if self.log_odds is None else self.log_odds
         return odds + self.likelihood.log_jacobian - np.asarray(self.likelihood.noise)
-
-    @cached_property
-    def _summed_log_gammas(self) -> Float[np.ndarray, " steps"]:
-        steps = np.arange(1, sum(self.likelihood.values.shape) + 3)
-        terms = special.gammaln((self.likelihood.cluster_prior.extra_freedom + steps) / 2)
-        return np.append(0.0, np.cumsum(terms))

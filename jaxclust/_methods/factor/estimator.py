@@ -10,19 +10,19 @@ from sklearn.base import ClusterMixin
 
 from jaxclust._common.arguments import check_choice, check_integer, check_number, check_positive
 from jaxclust._estimator.many_rows import Draw, ManyRowsEstimator, elliptical
+from jaxclust._estimator.priors import check_partition_prior, partition_prior
 from jaxclust._estimator.sampled import Plan, Problem, Run
 from jaxclust._methods.factor.many_rows import FactorComponentSampler
 from jaxclust._methods.factor.predictive import (
     FactorPredictive,
     cluster_moments,
     conjugate,
-    predict_membership,
     predictive_draws,
     transformed,
 )
 from jaxclust._methods.factor.sampler import TRANSFORMATION_ENTRIES, FactorSampler
 from jaxclust._methods.factor.ties import BreakTies, coarse_columns, supported_factors
-from jaxclust._posterior.mixtures import Predictive
+from jaxclust._posterior.mixtures import Predictive, membership
 from jaxclust._prepare.columns import Scaling
 from jaxclust._prepare.projections import Factors, Project
 from jaxclust._read.table import Table, Values
@@ -34,18 +34,12 @@ from jaxclust.models._components import ComponentModel
 from jaxclust.models.contracts import Model, PartitionPrior, Position
 from jaxclust.models.factor import FactorClusters, _FactorFamily
 from jaxclust.models.gaussian import NormalInverseWishart
-from jaxclust.models.partition_priors import (
-    DirichletProcess,
-    FiniteDirichlet,
-    MixtureOfFiniteMixtures,
-)
 
 _MOST_FACTORS = 200
 _DIMS = dict.fromkeys(("selected", *TRANSFORMATION_ENTRIES), ("factor",))
 _MOST_STARTING_CLUSTERS = 8
 # Short runs that find rival groupings of overlapping clusters, between which the chains jump.
 _SCOUTS = 12
-_PRIORS = ("mixture-of-finite-mixtures", "dirichlet-process", "finite-dirichlet")
 
 
 class FactorMixture(ClusterMixin, ManyRowsEstimator):
@@ -183,12 +177,7 @@ class FactorMixture(ClusterMixin, ManyRowsEstimator):
         check_positive("mean_scale", self.mean_scale)
         check_positive("covariance_scale", self.covariance_scale)
         check_number("extra_freedom", self.extra_freedom, low=0)
-        check_choice("partition_prior", self.partition_prior, _PRIORS)
-        check_positive("concentration", self.concentration, optional=True)
-        if self.partition_prior == "finite-dirichlet" and not (
-            self.n_clusters or self.max_clusters
-        ):
-            raise ValueError('partition_prior="finite-dirichlet" needs max_clusters or n_clusters.')
+        check_partition_prior(self)
         n_rungs = self.n_temperatures if self.temperatures is None else len(self.temperatures)
         if self.method == "uncollapsed" and (n_rungs or 1) > 1:
             raise ValueError('Tempering needs method="collapsed"; set n_temperatures=1 otherwise.')
@@ -257,11 +246,13 @@ class FactorMixture(ClusterMixin, ManyRowsEstimator):
         return self._pose_components(factors, sampler, starts, layout)
 
     def _chances(self, values: Values) -> Float[np.ndarray, "rows clusters"]:
-        fitted = self._standardised
-        return predict_membership(values, fitted, self._predictive, self._prior, self.n_clusters_)
-
-    def _values_under(self, draw: Draw, values: Values) -> Values:
-        return transformed(values, self._standardised, draw)[0] if "power" in draw else values
+        fitted, kept = self._standardised, self._predictive
+        draws = (dict(zip(kept, at, strict=True)) for at in zip(*kept.values(), strict=True))
+        laws = (
+            (self._predictive_of(at, fitted), at["mapping"][np.unique(at["labels"])])
+            for at in draws
+        )
+        return membership(laws, values, self.n_clusters_)
 
     def _predictive_of(self, draw: Draw, fitted: Values) -> Predictive:
         clusters: Predictive
@@ -303,7 +294,7 @@ class FactorMixture(ClusterMixin, ManyRowsEstimator):
 
     def _priors(self, n_rows: int) -> PartitionPrior:
         """The prior on partitions. That of the clusters is kept for predictions."""
-        prior = self._partition_prior(n_rows)
+        prior = partition_prior(self, n_rows)
         self._prior = {
             "mean_precision": 1 / self.mean_scale,
             "covariance_scale": float(self.covariance_scale),
@@ -324,16 +315,6 @@ class FactorMixture(ClusterMixin, ManyRowsEstimator):
         model = Model(self._bounded(prior, n_rows), likelihood, n_slots)
         collapsed = self.method == "collapsed"
         return FactorSampler(model, self.selection, self.transformation, collapsed, n_sweeps=3)
-
-    def _partition_prior(self, n_rows: int) -> PartitionPrior:
-        concentration = None if self.concentration is None else float(self.concentration)
-        if self.partition_prior == "dirichlet-process":
-            return DirichletProcess(concentration)
-        if self.partition_prior == "finite-dirichlet" or self.n_clusters:
-            return FiniteDirichlet(
-                int(self.n_clusters or self.max_clusters or 1), concentration or 1.0
-            )
-        return MixtureOfFiniteMixtures.for_items(n_rows, weight=concentration or 1.0)
 
     def _starts(self, factors: Factors, rng: np.random.Generator) -> list[Any]:
         n_factors, fewest = factors.shape[1], self.n_clusters or 1

@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy import special, stats
 
 from jaxclust._estimator.sampled import Run
 from jaxclust._methods.factor.sampler import TRANSFORMATION_ENTRIES
-from jaxclust._posterior.mixtures import Conjugate, PerRow, Predictive
+from jaxclust._posterior.mixtures import ByComponent, Conjugate, PerRow, Predictive
 from jaxclust._posterior.partitions import spread
 from jaxclust._prepare.projections import Factors
 from jaxclust.models.transformations import _untransform as untransform
@@ -29,29 +28,6 @@ def predictive_draws(run: Run) -> dict[str, np.ndarray]:
     return {name: draws[np.divmod(kept, n_draws)] for name, draws in entries.items()}
 
 
-def predict_membership(
-    new: Factors, fitted: Factors, draws: dict[str, np.ndarray], prior: dict[str, float], n: int
-) -> Float[np.ndarray, "rows clusters"]:
-    """Average over the draws the chance that each new row joins each of `n` clusters."""
-    membership = np.zeros((len(new), n))
-    for entries in zip(*draws.values(), strict=True):
-        draw: dict[str, Any] = dict(zip(draws, entries, strict=True))
-        slots, chances = joining_chances(new, fitted, draw, prior)
-        membership += chances @ np.eye(n)[draw["mapping"][slots]]
-    return membership / len(draws["labels"])
-
-
-def joining_chances(
-    new: Factors, fitted: Factors, draw: dict[str, Any], prior: dict[str, float]
-) -> tuple[Int[np.ndarray, " occupied"], Float[np.ndarray, "rows occupied"]]:
-    """The occupied slots of one draw, and the chance that each new row joins each."""
-    new, fitted = (transformed(values, fitted, draw)[0] for values in (new, fitted))
-    new, fitted = new[:, draw["selected"]], fitted[:, draw["selected"]]
-    slots = np.unique(draw["labels"])
-    scores = [_log_joining(new, fitted[draw["labels"] == slot], prior) for slot in slots]
-    return slots, special.softmax(np.column_stack(scores), axis=1)
-
-
 @dataclass(frozen=True, eq=False)
 class FactorPredictive(Predictive):
     """The law of all the factors, of which `clusters` gives the selected, transformed ones."""
@@ -61,6 +37,10 @@ class FactorPredictive(Predictive):
     draw: dict[str, Any]
     prior: dict[str, float]
     unselected: str
+
+    def log_joint(self, rows: Factors) -> ByComponent:
+        working = transformed(rows, self.fitted, self.draw)[0]
+        return self.clusters.log_joint(working[:, self.draw["selected"]])
 
     def log_density(self, rows: Factors) -> PerRow:
         return self._summed("log_density", rows)
@@ -127,15 +107,3 @@ def cluster_moments(
     mean = total / (weights.sum() + prior["mean_precision"])
     scatter = (factors.T * weights) @ factors - np.outer(total, mean)
     return mean, prior["covariance_scale"] * np.eye(len(mean)) + scatter
-
-
-def _log_joining(
-    rows: Factors, members: Factors, prior: dict[str, float]
-) -> Float[np.ndarray, " rows"]:
-    """The cluster's weight times its Student t predictive (eq. 14 of Liu et al. 2003)."""
-    size = len(members)
-    mean, scatter = cluster_moments(members, np.ones(size), prior)
-    freedom = size + prior["extra_freedom"] + 1
-    shape = scatter * (1 + 1 / (size + prior["mean_precision"])) / freedom
-    density = stats.multivariate_t.logpdf(rows, mean, shape, freedom)
-    return np.log(size + prior["size_offset"]) + np.reshape(density, len(rows))

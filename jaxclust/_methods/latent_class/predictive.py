@@ -5,10 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy import special
 
 from jaxclust._methods.latent_class.columns import Families
-from jaxclust._posterior.mixtures import PerRow, Predictive
+from jaxclust._posterior.mixtures import ByComponent, PerRow, Predictive, membership
 from jaxclust._read.table import Values
 from jaxclust.models._latent_classes import (
     DISPERSIONS,
@@ -53,21 +52,13 @@ def side_by_side(draws: list[Draw]) -> Draw:
 def predict_from(
     classes: Draw, families: Families, values: Values, n_clusters: int
 ) -> Float[np.ndarray, "rows clusters"]:
-    """Average over the draws the chance that each row belongs to each cluster."""
-    features = families.cells(values).features(families.n_levels)
-    membership, numbers = np.zeros((len(values), n_clusters)), np.unique(classes["draw"])
-    for number in numbers:
-        draw = {name: entry[..., classes["draw"] == number] for name, entry in classes.items()}
-        membership += (
-            special.softmax(_log_terms(draw, features), axis=0).T
-            @ np.eye(n_clusters)[draw["clusters"]]
-        )
-    return membership / numbers.size
-
-
-def _log_terms(draw: Draw, features: np.ndarray) -> Float[np.ndarray, "classes rows"]:
-    used = draw["weights"] > 0
-    return draw["coefficients"][:, used].T @ features.T + np.log(draw["weights"][used, None])
+    numbers = classes["draw"]
+    draws = [
+        {name: at[..., numbers == one] for name, at in classes.items()}
+        for one in np.unique(numbers)
+    ]
+    laws = ((ClassesPredictive(draw, families), draw["clusters"]) for draw in draws)
+    return membership(laws, values, n_clusters)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,11 +70,14 @@ class ClassesPredictive(Predictive):
     def _dispersions(self) -> Float[np.ndarray, " counts"]:
         return self.draw.get("dispersions", np.zeros(0))
 
+    def log_joint(self, rows: Values) -> ByComponent:
+        used, features = self.draw["weights"] > 0, self.families.cells(rows).features
+        terms = features(self.families.n_levels) @ self.draw["coefficients"][:, used]
+        return (terms + np.log(self.draw["weights"][used])).T
+
     def log_density(self, rows: Values) -> PerRow:
-        cells = self.families.cells(rows)
-        terms = _log_terms(self.draw, cells.features(self.families.n_levels))
-        constants = log_count_constants(cells.counts, self._dispersions).sum(axis=1)
-        return special.logsumexp(terms, axis=0) + constants + self.families.log_jacobian(rows)
+        constants = log_count_constants(self.families.cells(rows).counts, self._dispersions)
+        return super().log_density(rows) + constants.sum(axis=1) + self.families.log_jacobian(rows)
 
     def simulate(self, n_rows: int, rng: np.random.Generator) -> Values:
         weights, n_levels = self.draw["weights"], self.families.n_levels

@@ -14,9 +14,9 @@ from jaxclust._methods.selection.samplers import FactorsSampler
 from jaxclust._prepare.reduction import n_usual_factors
 from jaxclust._prepare.shared_factors import SharedFactors, factor_evidence
 from jaxclust._read.table import Values
-from jaxclust._search import tied
 from jaxclust._search.full import FullMode, FullSearch
 from jaxclust._search.guides import differing, guides_to, guiding
+from jaxclust._search.k_means import least_separation, residuals
 from jaxclust._search.rivals import rival_modes, row_weights
 from jaxclust._search.sparse import Mode, SparseSearch
 from jaxclust.models._product import Product
@@ -73,13 +73,13 @@ def _are_no_slices(values: Values, mode: Mode) -> bool:
     Clusters in a row pay for a mean in every column, so on few rows a factor beats them anyway.
     """
     selected, n_clusters = values[:, mode.inclusion > 0.5], mode.labels.max() + 1
-    within = tied.residuals(selected, mode.labels)
+    within = residuals(selected, mode.labels)
     spreads = within.std(axis=0)
     if n_clusters == 1 or spreads.min() < 1e-6 or factor_evidence(within / spreads).max() > 0:
         return False
     n_factors = int(factor_evidence(selected).argmax()) + 1
     left, sizes, _ = np.linalg.svd(selected / spreads, full_matrices=False)
-    return tied.least_separation((left * sizes)[:, :n_factors], mode.labels) > _FAR_APART
+    return least_separation((left * sizes)[:, :n_factors], mode.labels) > _FAR_APART
 
 
 def _evidence_of_clusters(

@@ -15,10 +15,10 @@ from jaxclust._methods.student.many_rows import StudentComponentSampler, entries
 from jaxclust._methods.student.sampler import (
     StudentSampler,
     components_of,
-    predict_from,
+    laws_of,
     start_from,
 )
-from jaxclust._posterior.mixtures import Conjugate, Predictive
+from jaxclust._posterior.mixtures import Conjugate, Predictive, membership
 from jaxclust._prepare.projections import Factors
 from jaxclust._prepare.reduction import Reduce
 from jaxclust._prepare.screening import score_columns
@@ -174,8 +174,8 @@ class StudentMixture(ClusterMixin, ManyRowsEstimator):
         rounds = list(run.further_positions(-(-_FURTHER_DRAWS // self.n_chains), 1))
         self._keep_predictive(factors, rounds)
         positions = [position for chains in rounds[::-_PREDICTIVE_SPACING] for position in chains]
-        mean_precision = self._mean_precision(len(factors))
-        self._components = components_of(positions, factors, self.labels_, mean_precision)
+        laws: Any = [self._predictive_of(position, factors) for position in positions]
+        self._components = components_of(laws, self.labels_)
         self._reconcile(factors)
         return run
 
@@ -196,14 +196,12 @@ class StudentMixture(ClusterMixin, ManyRowsEstimator):
         return self._pose_components(factors, sampler, starts, layout)
 
     def _chances(self, values: Values) -> Float[np.ndarray, "rows clusters"]:
-        return predict_from(self._components, values, self.n_clusters_)
-
-    def _tails_under(self, draw: Draw) -> float:
-        return float(TAILS[draw["tails"]])
+        return membership(laws_of(self._components), values, self.n_clusters_)
 
     def _predictive_of(self, draw: Draw, fitted: Values) -> Predictive:
+        tails = float(TAILS[draw["tails"]])
         if "maps" in draw:
-            return elliptical(draw, self._tails_under(draw))
+            return elliptical(draw, tails)
         freedom = POOLING[draw["pooling"]] + fitted.shape[1]
         return Conjugate(
             fitted,
@@ -212,6 +210,6 @@ class StudentMixture(ClusterMixin, ManyRowsEstimator):
             freedom * draw["shared"],
             freedom,
             size_offset=_DIRICHLET_WEIGHT,
-            tails=self._tails_under(draw),
+            tails=tails,
             row_weights=draw["weights"],
         )

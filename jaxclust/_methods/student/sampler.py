@@ -1,13 +1,14 @@
 """The moves and the starts of `StudentMixture`, and its predictions."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from blackjax.base import SamplingAlgorithm
-from jaxtyping import Float, Int
-from scipy import special, stats
+from jaxtyping import Int
 
+from jaxclust._posterior.mixtures import Conjugate, Elliptical
 from jaxclust._posterior.relabel import relabel
 from jaxclust._prepare.projections import Factors
 from jaxclust._sampling.sampler import FEW_ROWS, ModelSampler, Observation, partition_moves
@@ -56,45 +57,19 @@ def start_from(factors: Factors, labels: Int[np.ndarray, " rows"]) -> dict[str, 
     }
 
 
-def components_of(
-    positions: list[Position],
-    factors: Factors,
-    estimate: Int[np.ndarray, " rows"],
-    mean_precision: float,
-) -> Components:
-    """Each occupied slot at its posterior mean, given to the cluster that it is matched with."""
+def components_of(laws: list[Conjugate], estimate: Int[np.ndarray, " rows"]) -> Components:
+    """Each draw's clusters at their estimates, given to those of `estimate` that they match."""
     found = []
-    clusters = relabel(np.stack([position["labels"] for position in positions]), estimate)[1]
-    for number, position in enumerate(positions):
-        labels, freedom = np.asarray(position["labels"]), POOLING[position["pooling"]]
-        freedom += factors.shape[1]
-        for slot in np.unique(labels):
-            inside = labels == slot
-            rows, weights = factors[inside], np.asarray(position["weights"])[inside]
-            total = weights.sum() + mean_precision
-            mean = weights @ rows / total
-            scatter = (rows.T * weights) @ rows - total * np.outer(mean, mean)
-            scatter += freedom * np.asarray(position["shared"])
-            # As in the predictive of a Gaussian cluster, which allows for the estimates' errors.
-            shape = scatter * (1 + 1 / total) / (freedom + len(rows) - len(mean) + 1)
-            cluster = int(clusters[number, slot])
-            found.append((number, cluster, len(rows), mean, shape, TAILS[position["tails"]]))
+    clusters = relabel(np.stack([law.labels for law in laws]), estimate)[1]
+    for number, law in enumerate(laws):
+        own, owners = law.estimated(), clusters[number, np.unique(law.labels)]
+        parts = zip(owners, own.weights, own.means, own.spreads, strict=True)
+        found += [(number, *part, law.tails) for part in parts]
     names = ("draw", "cluster", "size", "mean", "shape", "tails")
     return dict(zip(names, map(np.array, zip(*found, strict=True)), strict=True))
 
 
-def predict_from(
-    components: Components, factors: Factors, n_clusters: int
-) -> Float[np.ndarray, "rows clusters"]:
-    """Average over the draws the chance that each row belongs to each cluster."""
-    draws = np.unique(components["draw"])
-    membership = np.zeros((len(factors), n_clusters))
-    for draw in draws:
+def laws_of(components: Components) -> Iterator[tuple[Elliptical, Int[np.ndarray, " clusters"]]]:
+    for draw in np.unique(components["draw"]):
         own = {name: entry[components["draw"] == draw] for name, entry in components.items()}
-        log_densities = [
-            np.reshape(stats.multivariate_t(*law, allow_singular=True).logpdf(factors), -1)
-            for law in zip(own["mean"], own["shape"], own["tails"], strict=True)
-        ]
-        chances = special.softmax(np.column_stack(log_densities) + np.log(own["size"]), axis=1)
-        membership += chances @ np.eye(n_clusters)[own["cluster"]]
-    return membership / len(draws)
+        yield Elliptical(own["size"], own["mean"], own["shape"], own["tails"][0]), own["cluster"]

@@ -16,6 +16,7 @@ import jaxclust as jc
 from jaxclust.models.contracts import pytree, slot_sizes
 from tests.families import coins, counts, trends
 from tests.jaxclust.estimator.every import left_out_densities
+from tests.saved.write import FOLDER
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 
@@ -56,6 +57,12 @@ def test_a_file_opens_without_its_family_and_predicts_with_it(tmp_path):
     with pytest.raises(ValueError, match="not the fit's family"):
         jc.load(path, family=counts)
     assert jc.load(path, family=coins).score(FLIPS) == fit.score(FLIPS)
+
+
+def test_a_file_that_was_saved_earlier_scores_as_it_did():
+    fit = jc.load(FOLDER / "Mixture-v2.nc", family=coins)
+    assert fit.score(FLIPS) == pytest.approx(-14.64404071)
+    np.testing.assert_array_equal(fit.predict(FLIPS), fit.labels_)
 
 
 @pytest.mark.slow

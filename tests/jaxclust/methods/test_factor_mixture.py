@@ -7,8 +7,9 @@ import jaxclust as jc
 from benchmarks.common import workloads
 from benchmarks.common.running import read_data, read_labels
 from benchmarks.papers.factor_mixture import n_correct
-from jaxclust._methods.factor.predictive import predict_membership
+from jaxclust._methods.factor.predictive import conjugate
 from jaxclust._methods.factor.ties import coarse_columns, supported_factors
+from jaxclust._posterior.mixtures import membership
 from jaxclust.models.contracts import Model
 from jaxclust.models.factor import FactorClusters
 from jaxclust.models.gaussian import NormalInverseWishart
@@ -96,9 +97,9 @@ def test_prediction_is_the_ratio_of_marginals_with_and_without_the_row(x64):
     likelihood = FactorClusters(values, NormalInverseWishart.for_shape(8, 3, 0.2, 1.0), 0.5)
     model = Model(MixtureOfFiniteMixtures.for_items(8), likelihood, 3)
     positions = all_positions(labels=[[*labels, 2], [*labels, 0]], selected=[selected])
-    draws = {"labels": labels[None], "selected": selected[None], "mapping": np.array([[1, -1, 0]])}
     prior = {"mean_precision": 0.2, "covariance_scale": 0.5, "extra_freedom": 1, "size_offset": 1}
-    found = predict_membership(values[7:], values[:7], draws, prior, 2)
+    law = conjugate(values[:7, selected], labels, prior)
+    found = membership([(law, np.array([1, 0]))], values[7:, selected], 2)
     np.testing.assert_allclose(found[0], probabilities(model.log_density, positions))
 
 

@@ -9,7 +9,7 @@ import pytest
 
 import jaxclust as jc
 from jaxclust._estimator.base import Estimator
-from jaxclust._exports import ESTIMATORS
+from jaxclust._exports import ESTIMATORS, SAVABLE
 from jaxclust._storage.files import FORMAT_VERSION
 from tests.saved.write import FOLDER, example, results, small_fit
 
@@ -20,7 +20,8 @@ each_saved_file = pytest.mark.parametrize("path", SAVED, ids=lambda path: "/".jo
 def test_every_estimator_can_be_loaded_and_has_a_saved_file():
     public = [getattr(jc, name) for name in jc.__all__]
     names = {kind.__name__ for kind in public if Estimator in getattr(kind, "__mro__", ())}
-    assert names == set(ESTIMATORS)
+    assert names == set(SAVABLE)
+    names.remove("Mixture")  # Its file needs a family, and has a test of its own.
     assert names == {path.stem for path in SAVED if path.parent.name == f"v{FORMAT_VERSION}"}
 
 
