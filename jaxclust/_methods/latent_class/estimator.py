@@ -254,8 +254,12 @@ class LatentClassMixture(ClusterMixin, SampledEstimator):
         values, is_coded = table.values[np.ix_(rows, columns)], self._has_levels(table)[columns]
         draws = thin(labels, _FURTHER_DRAWS, rows)
         p_value, by_column = dependence.check_independence(values, is_coded, draws, rng)
-        if p_value < dependence.LEVEL:
-            names = table.column_names[table.kept][columns[np.argsort(-by_column)[:2]]]
+        # Classes can stand for any association of two categorical columns, and leave no trace.
+        selected = self.inclusion_probabilities_[table.kept] > 0.5
+        is_pair = selected.sum() == 2 and self._has_levels(table)[selected].all()
+        if is_pair or p_value < dependence.LEVEL:
+            worst = selected if is_pair else columns[np.argsort(-by_column)[:2]]
+            names = table.column_names[table.kept][worst]
             self.cautions_.append(results.dependence_caution(*names))
             warn(self.cautions_[-1])
 

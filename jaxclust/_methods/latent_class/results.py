@@ -46,7 +46,7 @@ def explanation(types: np.ndarray, posterior: Float[np.ndarray, " counts"] | Non
 
 def dependence_caution(first: object, second: object) -> str:
     return (
-        f"The columns depend on each other within the classes, most of all {quoted(first)} and "
-        f"{quoted(second)}. This model explains dependence by adding classes, so some clusters may "
-        "be slices of one group or of a continuum. jaxclust.cluster allows for dependent columns."
+        f"Columns that depend on each other, most of all {quoted(first)} and {quoted(second)}, may "
+        "be making the classes: this model explains any dependence by adding classes, even within "
+        "one group or along a continuum. jaxclust.cluster allows for dependent columns."
     )

@@ -86,7 +86,7 @@ def test_ten_columns_are_found_among_two_hundred():
 
 @pytest.mark.slow
 def test_the_count_matches_the_enumerated_posterior():
-    frame = pd.DataFrame({"mark": list("aaabbb"), "size": [-1.2, -0.8, -1.0, 0.9, 1.3, 0.1]})
+    frame = pd.DataFrame({"mark": list("aabbcc"), "size": [-1.2, -0.8, 0.0, 0.1, 0.9, 1.3]})
     table, states = mixed_table(frame), partitions(6)
     likelihood = Families.of(table.values, np.array([True, False])).likelihood(table.values)
     with jax.enable_x64(True):
@@ -94,7 +94,7 @@ def test_the_count_matches_the_enumerated_posterior():
     marginals = [likelihood.log_marginal(likelihood.statistics({"labels": at}, 6)) for at in states]
     exact = np.bincount(states.max(axis=1) + 1, special.softmax(np.add(log_priors, marginals)))
     found = jc.LatentClassMixture(n_draws=4000, random_state=0).fit(frame).n_classes_posterior_
-    assert np.sum(exact > 0.05) >= 4
+    assert exact.max() < 0.5
     np.testing.assert_allclose(found[:5], exact[:5], atol=0.025)
 
 
@@ -103,6 +103,14 @@ def test_classes_made_of_correlated_columns_come_with_a_warning():
     with pytest.warns(UserWarning, match=r"depend on each other.*jaxclust\.cluster"):
         fit = jc.LatentClassMixture(**RUN).fit(frame)
     assert fit.n_clusters_ > 1 and fit.cautions_[0] in fit.explanation_
+
+
+@pytest.mark.slow
+def test_classes_made_by_a_copied_column_come_with_a_warning_that_names_it():
+    with pytest.warns(UserWarning, match="'stage' and 'grade'"):
+        jc.LatentClassMixture(**RUN).fit(
+            DESIGNS["one, a copied column"](np.random.default_rng(0))[0]
+        )
 
 
 def test_one_population_with_independent_columns_is_one_cluster():
