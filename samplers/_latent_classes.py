@@ -8,8 +8,8 @@ from blackjax.base import SamplingAlgorithm
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxclust.models import variates
-from jaxclust.models._latent_classes import DISPERSIONS, Evidence, LatentClasses, Statistics
 from jaxclust.models.contracts import Model, Position, Scalar, slot_sizes
+from jaxclust.models.latent_classes import DISPERSIONS, Evidence, LatentClasses, Statistics
 from jaxclust.samplers.base import from_update
 from jaxclust.samplers.metropolis import MetropolisInfo
 from jaxclust.samplers.split_merge import by_allocation

@@ -15,10 +15,10 @@ import jax.numpy as jnp
 from blackjax.base import SamplingAlgorithm
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from jaxclust.models._product import Product
 from jaxclust.models.contracts import CollapsedLikelihood, Model, Position
 from jaxclust.models.diagonal_selection import DiagonalSelection
 from jaxclust.models.inclusion import CERTAIN, FixedInclusion
+from jaxclust.models.product import Product
 from jaxclust.samplers.base import State, from_update, only_if
 from jaxclust.samplers.gibbs import gibbs
 

@@ -9,9 +9,9 @@ import pytest
 from scipy import special, stats
 
 from jaxclust._methods.latent_class.estimator import count_prior
-from jaxclust.models import _latent_classes as constants
-from jaxclust.models._latent_classes import Cells, LatentClasses
+from jaxclust.models import latent_classes as constants
 from jaxclust.models.contracts import Model
+from jaxclust.models.latent_classes import Cells, LatentClasses
 from jaxclust.samplers import _latent_classes as moves
 from jaxclust.samplers.compose import compose
 from tests.enumeration import LEVEL, all_positions, compare, partitions, probabilities

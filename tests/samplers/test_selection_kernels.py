@@ -12,13 +12,13 @@ from scipy import special, stats
 from jaxclust._methods.selection.samplers import DiagonalSampler, FullSampler
 from jaxclust._search.guides import guides_to
 from jaxclust._search.sparse import Mode
-from jaxclust.models._product import Product
 from jaxclust.models.contracts import Model
 from jaxclust.models.diagonal_selection import Columns, DiagonalSelection
 from jaxclust.models.full_selection import GramSelection, Hyperparameters, ScatterSelection
 from jaxclust.models.gaussian import GaussianClusters, NormalInverseWishart
 from jaxclust.models.inclusion import FixedInclusion, SampledInclusion
 from jaxclust.models.partition_priors import DirichletProcess
+from jaxclust.models.product import Product
 from jaxclust.samplers import _mode_jumps
 from jaxclust.samplers.gibbs import gibbs
 from jaxclust.samplers.working_set import on_working_set

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxclust._read.table import Values, standardise
-from jaxclust.models._latent_classes import Cells, LatentClasses
+from jaxclust.models.latent_classes import Cells, LatentClasses
 
 Vector = Float[np.ndarray, " columns"]
 

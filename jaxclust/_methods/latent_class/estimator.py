@@ -33,8 +33,8 @@ from jaxclust._read.mixed import Levels, indicators, mixed_table, recoded
 from jaxclust._read.table import Table, Values
 from jaxclust._sampling.modes import FAR_BELOW, Origins
 from jaxclust._search.guides import differing
-from jaxclust.models._latent_classes import LatentClasses
 from jaxclust.models.contracts import Model
+from jaxclust.models.latent_classes import LatentClasses
 from jaxclust.models.partition_priors import MixtureOfFiniteMixtures
 
 # Well above 1, so that a few stray rows need strong evidence to be a class.

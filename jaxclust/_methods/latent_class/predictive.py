@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 from jaxclust._methods.latent_class.columns import Families
 from jaxclust._posterior.mixtures import ByComponent, PerRow, Predictive, membership
 from jaxclust._read.table import Values
-from jaxclust.models._latent_classes import (
+from jaxclust.models.latent_classes import (
     DISPERSIONS,
     Cells,
     LatentClasses,

@@ -8,8 +8,8 @@ from blackjax.base import SamplingAlgorithm
 from jaxtyping import Array, Bool
 
 from jaxclust._sampling.sampler import ModelSampler, Observation
-from jaxclust.models._latent_classes import LatentClasses
 from jaxclust.models.contracts import Position, Scalar, pytree, slot_sizes, static
+from jaxclust.models.latent_classes import LatentClasses
 from jaxclust.samplers._latent_classes import reallocate, split_or_merge
 from jaxclust.samplers.compose import compose, repeat
 

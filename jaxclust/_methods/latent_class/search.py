@@ -15,7 +15,7 @@ from scipy import special
 from sklearn.utils.extmath import randomized_svd
 
 from jaxclust._posterior.partitions import canonical
-from jaxclust.models._latent_classes import Evidence, LatentClasses, Statistics
+from jaxclust.models.latent_classes import Evidence, LatentClasses, Statistics
 from jaxclust.models.partition_priors import MixtureOfFiniteMixtures
 
 Labels = Int[np.ndarray, " rows"]

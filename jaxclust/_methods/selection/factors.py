@@ -19,12 +19,12 @@ from jaxclust._search.guides import differing, guides_to, guiding
 from jaxclust._search.k_means import least_separation, residuals
 from jaxclust._search.rivals import rival_modes, row_weights
 from jaxclust._search.sparse import Mode, SparseSearch
-from jaxclust.models._product import Product
 from jaxclust.models.contracts import Model, PartitionPrior, Position
 from jaxclust.models.diagonal_selection import Columns
 from jaxclust.models.full_selection import GramSelection
 from jaxclust.models.gaussian import GaussianClusters
 from jaxclust.models.inclusion import CERTAIN, InclusionPrior
+from jaxclust.models.product import Product
 
 _DECISIVE = 10.0  # log units
 # In standard deviations. Neighbouring slices of a continuum lie about 3.5 apart.

@@ -10,9 +10,9 @@ from blackjax.base import SamplingAlgorithm
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxclust._sampling.sampler import ModelSampler, Observation, partition_moves
-from jaxclust.models._product import Product
 from jaxclust.models.contracts import Model, Position, Scalar, pytree, static
 from jaxclust.models.inclusion import SampledInclusion
+from jaxclust.models.product import Product
 from jaxclust.samplers._mode_jumps import Guides, mode_jumps
 from jaxclust.samplers.base import State, from_update
 from jaxclust.samplers.compose import compose, repeat, slice_block

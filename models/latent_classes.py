@@ -17,6 +17,8 @@ from scipy import special
 
 from jaxclust.models.contracts import Index, Position, Scalar, pytree, static
 
+__all__ = ["Cells", "LatentClasses"]
+
 Statistics = Float[Array | np.ndarray, "features slots"]
 PerColumn = Float[Array | np.ndarray, " columns"]
 
