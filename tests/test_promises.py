@@ -56,6 +56,13 @@ def still_takes(old, new):
     )
 
 
+@pytest.mark.parametrize("record", RECORDS, ids=lambda path: path.stem)
+def test_estimators_list_their_arguments_in_the_released_order(record):
+    for name, old in json.loads(record.read_text())["names"].items():
+        if name.startswith("jaxclust:") and name.endswith(("Mixture", "Clustering", "Classifier")):
+            assert [at for at in public_names.arguments(resolve_name(name)) if at in old] == old
+
+
 def test_the_comparison_of_arguments_notices_breaks():
     old = ["a", "b=1", "*c=None"]
     assert still_takes(old, ["a=0", "b=1", "d=2", "*c=None", "*e=3"])

@@ -1,8 +1,7 @@
 """From a collapsed likelihood to the problem that is sampled: its prior, searches and starts."""
 
-import os
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -29,21 +28,8 @@ _MOST_ROW_DRAWS = 4_000_000
 _KEPT_DRAWS = 400
 
 
-@dataclass(eq=False, repr=False, kw_only=True)
 class CollapsedMixture(ClusterMixin, SampledEstimator):
-    """A subclass is a dataclass of its further arguments, whose `_pose` calls `_posed`."""
-
-    max_clusters: int | None = None
-    n_chains: int = 4
-    n_warmup: int | None = None
-    n_draws: int | None = None
-    n_temperatures: int | None = None
-    temperatures: Sequence[float] | None = None
-    checkpoint: str | os.PathLike[str] | None = None
-    progress: bool | None = None
-    device: Any = None
-    vectorize: bool | None = None
-    random_state: Any = None
+    """A subclass's `_pose` calls `_posed`."""
 
     #: The chains start in the modes, so a run is short unless its verdict asks for more.
     _first_draws = 250

@@ -13,6 +13,7 @@ from scipy import special
 
 from jaxclust._common.arguments import check_bool
 from jaxclust._estimator import families, priors
+from jaxclust._estimator.arguments import with_arguments
 from jaxclust._estimator.collapsed import FIRST_COUNTS, CollapsedMixture, kept_draws
 from jaxclust._estimator.sampled import Problem
 from jaxclust._estimator.scoring import Draw
@@ -27,7 +28,7 @@ from jaxclust.models.family import Family, FamilyClusters, where_wanted
 from jaxclust.models.inclusion import CERTAIN, FixedInclusion
 
 
-@dataclass(eq=False, repr=False)
+@with_arguments
 class Mixture(CollapsedMixture):
     """A Bayesian mixture of your own conjugate likelihood. It changes no value of the table.
 

@@ -18,6 +18,7 @@ from jaxclust._common.arguments import check_bool, check_choice, check_integer
 from jaxclust._common.interrupts import hold_interrupt
 from jaxclust._common.memory import require_memory
 from jaxclust._common.messages import warn
+from jaxclust._estimator.arguments import SamplingArguments
 from jaxclust._estimator.base import Estimator
 from jaxclust._legacy.checkpoints import OldRun
 from jaxclust._posterior.convergence import Verdict
@@ -58,21 +59,13 @@ class Run:
     further_positions: Callable[[int, int], Iterator[list[Position]]]
 
 
-class SampledEstimator(Estimator):
-    """A subclass stores the arguments below, and writes `_pose`.
+class SampledEstimator(SamplingArguments, Estimator):
+    """A subclass has `n_clusters` among its own arguments, and writes `_pose`.
 
     Its `_fit` calls `_problem_for` and `_sample`, and then sets its own results from the run.
     """
 
     n_clusters: int | None
-    max_clusters: int | None
-    n_chains: int
-    n_warmup: int | None
-    n_draws: int | None
-    n_temperatures: int | None
-    temperatures: Sequence[float] | None
-    checkpoint: str | os.PathLike[str] | None
-    progress: bool | None
 
     _keeps_checkpoint = True
     #: Whether `labels_` has the count that most draws have. Left free, it may merge two clusters.

@@ -1,7 +1,7 @@
 """ContaminatedMixture: Bartolucci and Chiaromonte's mixture, by EM or by sampling."""
 
-import os
 from collections.abc import Sequence
+from dataclasses import KW_ONLY
 from typing import Any, ClassVar, Self
 
 import jax
@@ -16,6 +16,7 @@ from tqdm.auto import tqdm
 
 from jaxclust._common import arguments
 from jaxclust._common.messages import warn
+from jaxclust._estimator.arguments import with_arguments
 from jaxclust._estimator.base import Table
 from jaxclust._estimator.sampled import Problem, is_watched
 from jaxclust._estimator.scoring import Draw
@@ -32,6 +33,7 @@ from jaxclust.models.contaminated import Mixture
 _CONTAMINATION, _UNSURE = -1, -2
 
 
+@with_arguments
 class ContaminatedMixture(ClusterMixin, SampledContamination):
     """Gaussian clusters of many rows, with outliers, missing cells and modelled means.
 
@@ -93,6 +95,23 @@ class ContaminatedMixture(ClusterMixin, SampledContamination):
         For "mcmc".
     """
 
+    n_clusters: int | None = None
+    _: KW_ONLY
+    covariance: str | Sequence[str] | None = None
+    mean_designs: Any = None
+    shared_coefficients: Sequence[Sequence[tuple[int, int]]] | None = None
+    contamination: bool | str = "auto"
+    fixed_size: float = 1.0
+    fixed_profile: ArrayLike | None = None
+    fixed_correlation: ArrayLike | None = None
+    confidence: float = 0.8
+    n_init: int = 10
+    max_iter: int = 1000
+    tol: float = 1e-7
+    max_search_rows: int | None = 20_000
+    max_clusters: int | None = None
+    method: str = "em"
+
     _saved: ClassVar = {
         "frame": "_frame",
         "means": "_means",
@@ -104,61 +123,6 @@ class ContaminatedMixture(ClusterMixin, SampledContamination):
     _integrates_missing = True
     # Genes are what this model usually clusters.
     _warns_if_transposed = False
-
-    def __init__(
-        self,
-        n_clusters: int | None = None,
-        *,
-        covariance: str | Sequence[str] | None = None,
-        mean_designs: Any = None,
-        shared_coefficients: Sequence[Sequence[tuple[int, int]]] | None = None,
-        contamination: bool | str = "auto",
-        fixed_size: float = 1.0,
-        fixed_profile: ArrayLike | None = None,
-        fixed_correlation: ArrayLike | None = None,
-        confidence: float = 0.8,
-        n_init: int = 10,
-        max_iter: int = 1000,
-        tol: float = 1e-7,
-        max_search_rows: int | None = 20_000,
-        max_clusters: int | None = None,
-        method: str = "em",
-        n_chains: int = 4,
-        n_warmup: int | None = None,
-        n_draws: int | None = None,
-        n_temperatures: int | None = None,
-        temperatures: Sequence[float] | None = None,
-        checkpoint: str | os.PathLike[str] | None = None,
-        progress: bool | None = None,
-        device: Any = None,
-        vectorize: bool | None = None,
-        random_state: Any = None,
-    ) -> None:
-        self.n_clusters = n_clusters
-        self.covariance = covariance
-        self.mean_designs = mean_designs
-        self.shared_coefficients = shared_coefficients
-        self.contamination = contamination
-        self.fixed_size = fixed_size
-        self.fixed_profile = fixed_profile
-        self.fixed_correlation = fixed_correlation
-        self.confidence = confidence
-        self.n_init = n_init
-        self.max_iter = max_iter
-        self.tol = tol
-        self.max_search_rows = max_search_rows
-        self.max_clusters = max_clusters
-        self.method = method
-        self.n_chains = n_chains
-        self.n_warmup = n_warmup
-        self.n_draws = n_draws
-        self.n_temperatures = n_temperatures
-        self.temperatures = temperatures
-        self.checkpoint = checkpoint
-        self.progress = progress
-        self.device = device
-        self.vectorize = vectorize
-        self.random_state = random_state
 
     def fit(self, X: Any, y: Any = None, sample_weight: ArrayLike | None = None) -> Self:
         """Fit the mixture to the rows of ``X``; a row of weight w counts as w copies of itself."""

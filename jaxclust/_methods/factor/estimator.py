@@ -1,7 +1,6 @@
 """`FactorMixture`: project onto a few factors, then cluster on those that help."""
 
-import os
-from collections.abc import Sequence
+from dataclasses import KW_ONLY
 from typing import Any, ClassVar, cast
 
 import numpy as np
@@ -9,6 +8,7 @@ from jaxtyping import Float
 from sklearn.base import ClusterMixin
 
 from jaxclust._common.arguments import check_choice, check_integer, check_number, check_positive
+from jaxclust._estimator.arguments import with_arguments
 from jaxclust._estimator.many_rows import Draw, ManyRowsEstimator, elliptical
 from jaxclust._estimator.priors import check_partition_prior, partition_prior
 from jaxclust._estimator.sampled import Plan, Problem, Run
@@ -42,6 +42,7 @@ _MOST_STARTING_CLUSTERS = 8
 _SCOUTS = 12
 
 
+@with_arguments
 class FactorMixture(ClusterMixin, ManyRowsEstimator):
     """A Gaussian mixture on selected factors (Liu, Zhang, Palumbo and Lawrence 2003).
 
@@ -108,59 +109,22 @@ class FactorMixture(ClusterMixin, ManyRowsEstimator):
     The results common to all estimators are listed in the manual.
     """
 
+    n_clusters: int | None = None
+    _: KW_ONLY
+    n_factors: int = 8
+    projection: str | None = "pca"
+    selection: str | None = "anchor"
+    transformation: str | None = None
+    unselected: str = "regressed"
+    method: str = "collapsed"
+    mean_scale: float = 100.0
+    covariance_scale: float = 1.0
+    extra_freedom: float = 0.0
+    partition_prior: str = "mixture-of-finite-mixtures"
+    concentration: float | None = None
+
     _saved: ClassVar = {"predictive": "_predictive", "prior": "_prior"}
     _many_rows = 2001
-
-    def __init__(
-        self,
-        n_clusters: int | None = None,
-        *,
-        n_factors: int = 8,
-        projection: str | None = "pca",
-        selection: str | None = "anchor",
-        transformation: str | None = None,
-        unselected: str = "regressed",
-        method: str = "collapsed",
-        mean_scale: float = 100.0,
-        covariance_scale: float = 1.0,
-        extra_freedom: float = 0.0,
-        partition_prior: str = "mixture-of-finite-mixtures",
-        concentration: float | None = None,
-        max_clusters: int | None = None,
-        n_chains: int = 4,
-        n_warmup: int | None = None,
-        n_draws: int | None = None,
-        n_temperatures: int | None = None,
-        temperatures: Sequence[float] | None = None,
-        checkpoint: str | os.PathLike[str] | None = None,
-        progress: bool | None = None,
-        device: Any = None,
-        vectorize: bool | None = None,
-        random_state: Any = None,
-    ) -> None:
-        self.n_clusters = n_clusters
-        self.n_factors = n_factors
-        self.projection = projection
-        self.selection = selection
-        self.transformation = transformation
-        self.unselected = unselected
-        self.method = method
-        self.mean_scale = mean_scale
-        self.covariance_scale = covariance_scale
-        self.extra_freedom = extra_freedom
-        self.partition_prior = partition_prior
-        self.concentration = concentration
-        self.max_clusters = max_clusters
-        self.n_chains = n_chains
-        self.n_warmup = n_warmup
-        self.n_draws = n_draws
-        self.n_temperatures = n_temperatures
-        self.temperatures = temperatures
-        self.checkpoint = checkpoint
-        self.progress = progress
-        self.device = device
-        self.vectorize = vectorize
-        self.random_state = random_state
 
     @property
     def _warns_if_unlogged(self) -> bool:  # type: ignore[override]

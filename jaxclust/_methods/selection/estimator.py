@@ -1,7 +1,7 @@
 """Dirichlet-process clustering that selects the original columns (Kim et al. 2006)."""
 
-import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from dataclasses import KW_ONLY
 from typing import Any, ClassVar, cast
 
 import numpy as np
@@ -12,6 +12,7 @@ from sklearn.base import ClusterMixin
 from jaxclust._common.arguments import check_bool, check_choice, check_integer, check_positive
 from jaxclust._common.memory import require_memory
 from jaxclust._common.messages import warn
+from jaxclust._estimator.arguments import with_arguments
 from jaxclust._estimator.priors import inclusion_prior, per_column
 from jaxclust._estimator.sampled import Problem, SampledEstimator
 from jaxclust._methods.selection.arguments import check_hyperparameters
@@ -53,6 +54,7 @@ _SCORED_TRACES = {"concentration", "effect_scale", "inclusion_rate", "_selected"
 Variant = DiagonalModel | FullModel | FactorModel
 
 
+@with_arguments
 class SelectionMixture(ClusterMixin, SampledEstimator):
     """Cluster the rows and find the few columns that separate them (Kim et al. 2006).
 
@@ -112,48 +114,16 @@ class SelectionMixture(ClusterMixin, SampledEstimator):
         Those used, with posterior medians for those sampled.
     """
 
-    _saved: ClassVar = {"predictor": "_predictor"}
+    n_clusters: int | None = None
+    _: KW_ONLY
+    covariance: str = "diagonal"
+    n_factors: int | None = None
+    concentration: float | None = 1.0
+    inclusion_prior: Any = None
+    hyperparameters: Mapping[str, Any] | None = None
+    standardize: bool = True
 
-    def __init__(
-        self,
-        n_clusters: int | None = None,
-        *,
-        covariance: str = "diagonal",
-        n_factors: int | None = None,
-        concentration: float | None = 1.0,
-        inclusion_prior: Any = None,
-        hyperparameters: Mapping[str, Any] | None = None,
-        standardize: bool = True,
-        max_clusters: int | None = None,
-        n_chains: int = 4,
-        n_warmup: int | None = None,
-        n_draws: int | None = None,
-        n_temperatures: int | None = None,
-        temperatures: Sequence[float] | None = None,
-        checkpoint: str | os.PathLike[str] | None = None,
-        progress: bool | None = None,
-        device: Any = None,
-        vectorize: bool | None = None,
-        random_state: Any = None,
-    ) -> None:
-        self.n_clusters = n_clusters
-        self.covariance = covariance
-        self.n_factors = n_factors
-        self.concentration = concentration
-        self.inclusion_prior = inclusion_prior
-        self.hyperparameters = hyperparameters
-        self.standardize = standardize
-        self.max_clusters = max_clusters
-        self.n_chains = n_chains
-        self.n_warmup = n_warmup
-        self.n_draws = n_draws
-        self.n_temperatures = n_temperatures
-        self.temperatures = temperatures
-        self.checkpoint = checkpoint
-        self.progress = progress
-        self.device = device
-        self.vectorize = vectorize
-        self.random_state = random_state
+    _saved: ClassVar = {"predictor": "_predictor"}
 
     @property
     def _integrates_missing(self) -> bool:  # type: ignore[override]

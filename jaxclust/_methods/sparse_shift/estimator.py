@@ -2,8 +2,8 @@
 
 import contextlib
 import dataclasses
-import os
 from collections.abc import Iterator, Sequence
+from dataclasses import KW_ONLY
 from typing import Any, ClassVar, cast
 
 import numpy as np
@@ -16,6 +16,7 @@ from sklearn.utils.validation import check_is_fitted
 from jaxclust._common.arguments import check_bool, check_choice, check_integer, check_number
 from jaxclust._common.memory import require_memory
 from jaxclust._common.messages import warn
+from jaxclust._estimator.arguments import with_arguments
 from jaxclust._estimator.sampled import Plan, Problem, Run, SampledEstimator
 from jaxclust._methods.sparse_shift.floors import find_floors
 from jaxclust._methods.sparse_shift.results import ClusterAverages, cluster_laws, marker_table
@@ -45,6 +46,7 @@ _WIDEST_RATIO = 30
 _COPIES_A_CHAIN = 12
 
 
+@with_arguments
 class SparseShiftMixture(ClusterMixin, SampledEstimator):
     """Cluster the rows and find which columns mark which cluster (Lian 2010).
 
@@ -98,47 +100,17 @@ class SparseShiftMixture(ClusterMixin, SampledEstimator):
     The results common to all estimators are listed in the manual.
     """
 
+    n_clusters: int | None = None
+    _: KW_ONLY
+    variance_shifts: bool = False
+    censor_floors: bool = True
+    inclusion_prior: float | None = None
+    init: str | Sequence[str] = "search"
+
     _integrates_missing = True
     _saved: ClassVar = {"by_count": "_by_count"}
     #: Atoms of the baselines' and variances' processes, and of each cluster's.
     _n_atoms = (12, 6)
-
-    def __init__(
-        self,
-        n_clusters: int | None = None,
-        *,
-        variance_shifts: bool = False,
-        censor_floors: bool = True,
-        inclusion_prior: float | None = None,
-        init: str | Sequence[str] = "search",
-        max_clusters: int | None = None,
-        n_chains: int = 4,
-        n_warmup: int | None = None,
-        n_draws: int | None = None,
-        n_temperatures: int | None = None,
-        temperatures: Sequence[float] | None = None,
-        checkpoint: str | os.PathLike[str] | None = None,
-        progress: bool | None = None,
-        device: Any = None,
-        vectorize: bool | None = None,
-        random_state: Any = None,
-    ) -> None:
-        self.n_clusters = n_clusters
-        self.variance_shifts = variance_shifts
-        self.censor_floors = censor_floors
-        self.inclusion_prior = inclusion_prior
-        self.init = init
-        self.max_clusters = max_clusters
-        self.n_chains = n_chains
-        self.n_warmup = n_warmup
-        self.n_draws = n_draws
-        self.n_temperatures = n_temperatures
-        self.temperatures = temperatures
-        self.checkpoint = checkpoint
-        self.progress = progress
-        self.device = device
-        self.vectorize = vectorize
-        self.random_state = random_state
 
     def given_n_clusters(self, n_clusters: int) -> Bunch:
         """The results among the draws with this many clusters, if they are at least 5% of all.

@@ -1,7 +1,7 @@
 """Classification under the spike-and-slab model (Partovi Nia and Davison 2014, section 3.2)."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import KW_ONLY, replace
 from typing import Any, Self
 
 import numpy as np
@@ -10,6 +10,7 @@ from scipy import special
 from sklearn.base import ClassifierMixin
 
 from jaxclust._common.messages import listed, quoted
+from jaxclust._estimator.arguments import with_arguments
 from jaxclust._estimator.base import Table
 from jaxclust._estimator.scoring import Draw
 from jaxclust._methods.spike_slab import names
@@ -18,6 +19,7 @@ from jaxclust._methods.spike_slab.predictive import SpikeSlabLaw
 from jaxclust._read.table import Values
 
 
+@with_arguments
 class SpikeSlabClassifier(ClassifierMixin, SpikeSlabEstimator):
     """Assign new types to known classes, or to a class not seen before, selecting variables.
 
@@ -46,26 +48,16 @@ class SpikeSlabClassifier(ClassifierMixin, SpikeSlabEstimator):
         Estimated given the classes.
     """
 
-    _warns_if_transposed = False
+    _: KW_ONLY
+    slab: str = "gaussian"
+    select_variables: bool = True
+    pool_types: bool = False
+    fixed: Mapping[str, float] | None = None
+    class_prior: Any = "uniform"
+    new_class: str | int | None = None
+    device: Any = None
 
-    def __init__(
-        self,
-        *,
-        slab: str = "gaussian",
-        select_variables: bool = True,
-        pool_types: bool = False,
-        fixed: Mapping[str, float] | None = None,
-        class_prior: Any = "uniform",
-        new_class: str | int | None = None,
-        device: Any = None,
-    ) -> None:
-        self.slab = slab
-        self.select_variables = select_variables
-        self.pool_types = pool_types
-        self.fixed = fixed
-        self.class_prior = class_prior
-        self.new_class = new_class
-        self.device = device
+    _warns_if_transposed = False
 
     def fit(self, X: Any, y: Any = None, *, groups: Any = None) -> Self:
         """Learn the classes.

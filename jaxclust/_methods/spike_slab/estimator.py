@@ -1,8 +1,7 @@
 """Clustering of replicated data under a spike-and-slab model (Partovi Nia and Davison 2014)."""
 
-import os
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -12,6 +11,7 @@ from sklearn.base import ClusterMixin
 from sklearn.utils.validation import check_is_fitted
 
 from jaxclust._common.arguments import check_bool, check_choice, check_integer
+from jaxclust._estimator.arguments import with_arguments
 from jaxclust._estimator.base import Table
 from jaxclust._estimator.sampled import Plan, Problem, SampledEstimator
 from jaxclust._methods.spike_slab import evidence, names, starts, tree
@@ -40,6 +40,7 @@ class _Grown(NamedTuple):
     allowed: range
 
 
+@with_arguments
 class SpikeSlabClustering(ClusterMixin, SpikeSlabEstimator, SampledEstimator):
     """Hierarchical Bayesian clustering with variable selection, for replicated or plain data.
 
@@ -97,46 +98,14 @@ class SpikeSlabClustering(ClusterMixin, SpikeSlabEstimator, SampledEstimator):
         With ``method="mcmc"``.
     """
 
-    def __init__(
-        self,
-        n_clusters: int | None = None,
-        *,
-        slab: str = "gaussian",
-        select_variables: bool = True,
-        pool_types: bool = False,
-        fixed: Mapping[str, float] | None = None,
-        refine: bool | None = None,
-        method: str = "tree",
-        max_clusters: int | None = None,
-        n_chains: int = 4,
-        n_warmup: int | None = None,
-        n_draws: int | None = None,
-        n_temperatures: int | None = None,
-        temperatures: Sequence[float] | None = None,
-        checkpoint: str | os.PathLike[str] | None = None,
-        progress: bool | None = None,
-        device: Any = None,
-        vectorize: bool | None = None,
-        random_state: Any = None,
-    ) -> None:
-        self.n_clusters = n_clusters
-        self.slab = slab
-        self.select_variables = select_variables
-        self.pool_types = pool_types
-        self.fixed = fixed
-        self.refine = refine
-        self.method = method
-        self.max_clusters = max_clusters
-        self.n_chains = n_chains
-        self.n_warmup = n_warmup
-        self.n_draws = n_draws
-        self.n_temperatures = n_temperatures
-        self.temperatures = temperatures
-        self.checkpoint = checkpoint
-        self.progress = progress
-        self.device = device
-        self.vectorize = vectorize
-        self.random_state = random_state
+    n_clusters: int | None = None
+    _: KW_ONLY
+    slab: str = "gaussian"
+    select_variables: bool = True
+    pool_types: bool = False
+    fixed: Mapping[str, float] | None = None
+    refine: bool | None = None
+    method: str = "tree"
 
     def fit(self, X: Any, y: Any = None, *, groups: Any = None, known_classes: Any = None) -> Self:
         """Cluster the types.

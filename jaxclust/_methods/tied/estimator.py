@@ -1,6 +1,6 @@
 """`TiedMixture`: Gaussian clusters of one shape, the model behind k-means and its kin."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY
 from functools import partial
 from typing import Any, ClassVar
 
@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxclust._common.arguments import check_choice, check_integer
+from jaxclust._estimator.arguments import with_arguments
 from jaxclust._estimator.collapsed import CollapsedMixture, kept_draws
 from jaxclust._estimator.sampled import Problem
 from jaxclust._posterior.mixtures import Elliptical, Predictive, membership
@@ -28,7 +29,7 @@ _ROUNDNESS = 3.0
 _WEIGHT = 4.0
 
 
-@dataclass(eq=False, repr=False)
+@with_arguments
 class TiedMixture(CollapsedMixture):
     """A mixture of Gaussians with one covariance, on a table's principal components.
 
