@@ -87,20 +87,20 @@ def log_marginals(logs: Any, sizes: Any, extra_freedom: Any, selected: Any) -> A
     return normalisers[:-1] - normalisers[-1]
 
 
-def log_diagonals(matrices: Float[Array, "slots n n"]) -> Float[Array, "slots n"]:
-    """With 0 for a column that is not selected."""
-    diagonals = jnp.diagonal(matrices, axis1=1, axis2=2)
-    return jnp.log(jnp.where(diagonals == 0, 1.0, diagonals))
+def log_diagonals(matrices: Float[Array | np.ndarray, "slots n n"]) -> Any:
+    """With 0 for a column that is not selected. Here and below, NumPy in gives NumPy out."""
+    xp, diagonals = matrices.__array_namespace__(), matrices.diagonal(axis1=1, axis2=2)
+    return xp.log(xp.where(diagonals == 0, 1.0, diagonals))
 
 
-def log_heights(maps: Maps) -> Float[Array, " slots"]:
+def log_heights(maps: Maps | np.ndarray) -> Any:
     """Half the log determinant of each slot's precision."""
     return log_diagonals(maps[:, :, 1:]).sum(axis=1)
 
 
-def means_of(products: Products) -> Float[Array, "slots columns"]:
+def means_of(products: Products | np.ndarray) -> Any:
     """The weighted means of the rows; 0 for an empty slot."""
-    return products[:, 1:, 0] / jnp.maximum(products[:, :1, 0], 1e-300)
+    return products[:, 1:, 0] / products[:, :1, 0].clip(1e-300)
 
 
 class Family(Protocol):

@@ -1,22 +1,18 @@
 """What `StudentMixture` and `FactorMixture` share on many rows: starts, results and predictions."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, cast
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
-from sklearn.exceptions import ConvergenceWarning
+from jaxtyping import Float
 
-from jaxclust._common.arguments import check_choice
-from jaxclust._common.messages import counted, warn
-from jaxclust._estimator.sampled import Plan, Problem, Run, SampledEstimator
+from jaxclust._common.messages import counted
+from jaxclust._estimator.sampled import Dims, Plan, Problem, Run, SampledEstimator
 from jaxclust._posterior.convergence import Verdict, assess
 from jaxclust._posterior.decisions import Membership, clusters_matched, decided, decision
-from jaxclust._posterior.idata import to_idata
 from jaxclust._posterior.mixtures import Elliptical, membership, row_blocks
 from jaxclust._posterior.partitions import canonical, count_posterior, spread
-from jaxclust._posterior.point_estimates import credible_estimate
 from jaxclust._read.table import Values
 from jaxclust._sampling.components import ComponentSampler
 from jaxclust._sampling.layout import MOST_RECORDED_ROWS, Layout
@@ -45,21 +41,6 @@ class ManyRowsEstimator(SampledEstimator):
 
     #: From this many rows on, the parameters are kept.
     _many_rows: ClassVar[int]
-
-    def point_estimate(self, method: str = "vi") -> Int[np.ndarray, " rows"]:
-        """One partition that sums up the draws, largest cluster first.
-
-        Parameters
-        ----------
-        method : {"vi", "least-squares", "map"}
-            Least expected variation of information; Dahl's (2006) least squared distance from
-            `similarity_`; or the draw of highest density.
-        """
-        if not hasattr(self, "labels_") or "log_density" not in self.idata_["partitions"]:
-            return super().point_estimate(method)
-        check_choice("method", method, ("vi", "least-squares", "map"))
-        log_density = self.idata_["partitions"]["log_density"].values
-        return credible_estimate(self._label_draws(), log_density, method, self.n_clusters)
 
     def _keeps_parameters(self, n_rows: int) -> bool:
         return n_rows >= self._many_rows
@@ -124,9 +105,7 @@ class ManyRowsEstimator(SampledEstimator):
         origins = Origins([chain % _MOST_SEARCHES for chain in range(len(starts))])
         return Problem(sampler.suited_to(starts[0]), starts, plan, origins, {"layout": layout})
 
-    def _sample_components(
-        self, values: Values, problem: Problem, dims: Mapping[str, Sequence[str]] | None = None
-    ) -> Run:
+    def _sample_components(self, values: Values, problem: Problem, dims: Dims | None = None) -> Run:
         """Run the chains and set the common results."""
         sampler, starts = cast(ComponentSampler, problem.sampler), problem.starts
         layout = problem.context["layout"]
@@ -150,18 +129,8 @@ class ManyRowsEstimator(SampledEstimator):
             for number, draw in enumerate(flat):
                 labels[divmod(number, len(starts))[::-1]] = draw["clusters"][components[number]]
             partitions = {"labels": labels, "log_density": np.array(log_densities).T}
-        groups = {
-            "posterior": draws.scalars,
-            "sample_stats": draws.statistics,
-            "partitions": partitions,
-            "latent": draws.arrays,
-        }
-        self.idata_ = to_idata(groups, {"labels": ["row"], **(dims or {})})
-        self.tempering_ = draws.tempering
-        verdict = _with_components(verdict, sampler, draws.scalars, draws.labels)
-        self.converged_, self.convergence_message_, self.diagnostics_ = verdict
-        if not self.converged_:
-            warn(self.convergence_message_, ConvergenceWarning)
+        self._keep_draws(draws, partitions, dims)
+        self._keep_verdict(_with_components(verdict, sampler, draws.scalars, draws.labels))
         return run
 
     def _label_rows(

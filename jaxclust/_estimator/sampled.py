@@ -30,7 +30,7 @@ from jaxclust._read.table import Table
 from jaxclust._sampling.devices import agreed
 from jaxclust._sampling.driver import Driver
 from jaxclust._sampling.problem import Plan, Problem
-from jaxclust._sampling.progress import Draws
+from jaxclust._sampling.progress import Arrays, Draws
 from jaxclust._sampling.remedies import NO_REMEDIES, Remedies, first_ladder
 from jaxclust._sampling.resuming import entries_of
 from jaxclust._sampling.schedule import Schedule
@@ -38,6 +38,8 @@ from jaxclust.models.contracts import PartitionPrior, Position
 from jaxclust.models.partition_priors import BoundedCount
 
 __all__ = ["Plan", "Problem", "Run", "SampledEstimator", "is_watched"]
+
+Dims = Mapping[str, Sequence[str]]
 
 _FIRST_SLOTS = 12
 # Left alone, a run stops doubling before its label draws pass this many cells.
@@ -94,9 +96,10 @@ class SampledEstimator(SamplingArguments, Estimator):
         """
         check_choice("method", method, ("vi", "least-squares", "map"))
         check_is_fitted(self, "idata_", msg="This %(name)s has not sampled partitions.")
-        log_density = self.idata_["posterior"]["log_density"].values
-        count = self._reported_count()
-        if method == "map" or count != self.n_clusters_:
+        partitions, count = self.idata_["partitions"], self._reported_count()
+        is_apart = "log_density" in partitions  # Among many rows these are not the traces' draws.
+        log_density = (partitions if is_apart else self.idata_["posterior"])["log_density"].values
+        if is_apart or method == "map" or count != self.n_clusters_:
             count = self.n_clusters
         return credible_estimate(self._label_draws(), log_density, method, count)
 
@@ -167,7 +170,7 @@ class SampledEstimator(SamplingArguments, Estimator):
             lambda: taken_over(checkpoint.old) if checkpoint.old else pose().nested()
         )
 
-    def _sample(self, problem: Problem, dims: Mapping[str, Sequence[str]] | None = None) -> Run:
+    def _sample(self, problem: Problem, dims: Dims | None = None) -> Run:
         """Run the chains and set the common results. `dims` names the axes of array traces."""
         return self._summarise(*self._run_chains(problem), dims)
 
@@ -223,9 +226,7 @@ class SampledEstimator(SamplingArguments, Estimator):
         remedies = NO_REMEDIES if self.n_draws else Remedies(rescue, plan.restart_stragglers)
         return Driver(sampler, starts, schedule, problem.seed, ladder, adapt, origins, remedies)
 
-    def _summarise(
-        self, run: Run, verdict: Verdict, dims: Mapping[str, Sequence[str]] | None = None
-    ) -> Run:
+    def _summarise(self, run: Run, verdict: Verdict, dims: Dims | None = None) -> Run:
         """The second half of `_sample`."""
         draws = run.draws
         self.n_clusters_posterior_ = count_posterior(draws.traces["n_clusters"])
@@ -234,18 +235,24 @@ class SampledEstimator(SamplingArguments, Estimator):
         )
         self.n_clusters_ = int(self.labels_.max()) + 1
         self.membership_, mapping = relabel(draws.labels, self.labels_, run.mapping.shape[-1])
-        self.tempering_ = draws.tempering
-        self.converged_, self.convergence_message_, self.diagnostics_ = verdict
+        self._keep_draws(draws, {"labels": draws.labels}, dims)
+        self._keep_verdict(verdict)
+        return Run(draws, mapping, run.further_positions)
+
+    def _keep_draws(self, draws: Draws, partitions: Arrays, dims: Dims | None = None) -> None:
         groups = {
             "posterior": draws.scalars,
             "sample_stats": draws.statistics,
-            "partitions": {"labels": draws.labels},
+            "partitions": partitions,
             "latent": draws.arrays,
         }
         self.idata_ = to_idata(groups, {"labels": ["row"], **(dims or {})})
+        self.tempering_ = draws.tempering
+
+    def _keep_verdict(self, verdict: Verdict) -> None:
+        self.converged_, self.convergence_message_, self.diagnostics_ = verdict
         if not self.converged_:
             warn(self.convergence_message_, ConvergenceWarning)
-        return Run(draws, mapping, run.further_positions)
 
 
 def _check_temperatures(temperatures: Any, n_temperatures: int | None) -> None:

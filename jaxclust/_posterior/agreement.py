@@ -6,7 +6,14 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import sparse
 
-from jaxclust._posterior.partitions import blocks, canonical, incidence, similarity, spread, thin
+from jaxclust._posterior.partitions import (
+    blocks,
+    canonical,
+    incidence,
+    sample_of,
+    similarity,
+    spread,
+)
 
 ChainLabels = Int[np.ndarray, "chains draws rows"]
 
@@ -16,7 +23,7 @@ _NEGLIGIBLE, _INEXCUSABLE = 0.05, 0.2
 # its length, at the least.
 _LEAST_EFFECTIVE, _LEAST_EFFICIENCY = 100, 0.05
 _COMPARED_ROWS, _COMPARED_DRAWS, _N_BATCHES = 300, 1000, 10
-_SCREENED_LABELS, _FEWEST_SCREENED_DRAWS, _MOST_LANDMARKS = 500_000, 50, 50
+_MOST_LANDMARKS = 50
 
 
 def similarity_gap(draws: ChainLabels) -> dict[str, Any]:
@@ -85,8 +92,7 @@ def _similarity_to_clusters(
     chain: Int[np.ndarray, "draws rows"], landmarks: Int[np.ndarray, " rows"]
 ) -> Float[np.ndarray, "rows clusters"]:
     """Each row's mean similarity to the rows of each cluster, with no rows x rows matrix."""
-    n_rows = len(landmarks)
-    kept = thin(chain, int(np.clip(_SCREENED_LABELS // n_rows, _FEWEST_SCREENED_DRAWS, 200)))
+    n_rows, kept = len(landmarks), sample_of(chain)
     means = sparse.csr_array((1 / np.bincount(landmarks)[landmarks], (landmarks, range(n_rows))))
     total = np.zeros(means.shape[::-1], np.float32)
     for block in blocks(len(kept), n_rows):

@@ -187,12 +187,8 @@ class Conjugate(Predictive):
         """Each cluster's rows, and its mean's precision, mean and scatter. The last is empty."""
         clusters = []
         for own in [*(self.labels == np.unique(self.labels)[:, None]), self.labels != self.labels]:
-            rows, weights = self.values[own], self._weights[own]
-            total = weights.sum() + self.mean_precision
-            mean = weights @ rows / total
-            scatter = self.scale + ((rows - mean).T * weights) @ (rows - mean)
-            scatter += self.mean_precision * np.outer(mean, mean)
-            clusters.append((own, total, mean, scatter))
+            prior = self.mean_precision, self.scale
+            clusters.append((own, *posterior_moments(self.values[own], self._weights[own], *prior)))
         return clusters
 
     def _joint(self, rows: Values, leaving_out: bool) -> ByComponent:
@@ -234,6 +230,16 @@ class Conjugate(Predictive):
         log_prior = half * (np.log(half * weights) - weights) - special.gammaln(half)
         rule = np.log(_NODE_WEIGHTS) + _NODES**2 / 2
         return log_sum(given(weights) + log_prior + rule[:, None]) + np.log(width)
+
+
+def posterior_moments(
+    rows: Values, weights: PerRow, mean_precision: float, scale: np.ndarray
+) -> tuple[float, Float[np.ndarray, " columns"], Float[np.ndarray, "columns columns"]]:
+    """The mean's precision, the mean and the scale matrix of one of `Conjugate`'s clusters."""
+    total = weights.sum() + mean_precision
+    mean = weights @ rows / total
+    scatter = scale + ((rows - mean).T * weights) @ (rows - mean)
+    return total, mean, scatter + mean_precision * np.outer(mean, mean)
 
 
 def row_blocks(rows: Values) -> Iterable[slice]:

@@ -14,6 +14,7 @@ _BLOCK_CELLS = 2_000_000
 # The similarity matrix uses every draw until that would take this many multiplications.
 _SIMILARITY_WORK = 4e10
 _FEWEST_SIMILARITY_DRAWS = 500
+_SAMPLED_LABELS, _SAMPLED_DRAWS = 400_000, (50, 1000)
 
 
 def canonical(labels: Labels) -> Labels:
@@ -32,8 +33,7 @@ def count_posterior(n_clusters_draws: Int[np.ndarray, "..."]) -> Float[np.ndarra
 
 def similarity(draws: LabelDraws) -> Float[np.ndarray, "rows rows"]:
     """The share of draws in which two rows are in one cluster. Large jobs are thinned evenly."""
-    n_rows = draws.shape[-1]
-    width = int(cluster_counts(thin(draws, 20)).max())
+    n_rows, width = draws.shape[-1], usual_width(draws)
     kept = thin(draws, max(_FEWEST_SIMILARITY_DRAWS, int(_SIMILARITY_WORK / n_rows**2 / width)))
     together = np.zeros((n_rows, n_rows), np.float32)  # Whole numbers, so exact.
     for block in blocks(len(kept), min(n_rows, 2000) * width):
@@ -46,6 +46,16 @@ def thin(draws: LabelDraws, most: int, rows: Int[np.ndarray, " kept"] | None = N
     """At most ``most`` draws, evenly spread over the chains laid end to end, of these ``rows``."""
     places = np.unravel_index(spread(draws[..., 0].size, most), draws.shape[:-1])
     return draws[places] if rows is None else draws[*(at[:, None] for at in places), rows]
+
+
+def sample_of(draws: LabelDraws) -> FlatDraws:
+    """Enough draws for a rough figure of each row; the more rows, the fewer."""
+    return thin(draws, int(np.clip(_SAMPLED_LABELS // draws.shape[-1], *_SAMPLED_DRAWS)))
+
+
+def usual_width(draws: LabelDraws) -> int:
+    """About the most clusters that a draw has."""
+    return int(cluster_counts(thin(draws, 20)).max())
 
 
 def spread(total: int, most: int) -> Int[np.ndarray, " kept"]:

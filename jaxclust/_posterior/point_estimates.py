@@ -6,14 +6,7 @@ from scipy.cluster import hierarchy
 from scipy.spatial.distance import squareform
 
 from jaxclust._posterior.losses import ExpectedLoss
-from jaxclust._posterior.partitions import (
-    LabelDraws,
-    Labels,
-    canonical,
-    cluster_counts,
-    spread,
-    thin,
-)
+from jaxclust._posterior.partitions import LabelDraws, Labels, canonical, spread, thin, usual_width
 
 METHODS = ("vi", "map", "least-squares")
 
@@ -53,7 +46,7 @@ def point_estimate(
     if method == "map" and n_clusters in (None, densest.max() + 1):
         return densest
 
-    width = int(cluster_counts(thin(draws, 20)).max())
+    width = usual_width(draws)
     n_draws = int(np.clip(_CELLS // max(n_rows, width**2), _FEWEST_DRAWS, _MOST_DRAWS))
     loss = ExpectedLoss(thin(draws, n_draws), "vi" if method == "map" else method)
     if method == "map":

@@ -4,13 +4,17 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.optimize import linear_sum_assignment
 
-from jaxclust._posterior.partitions import FlatDraws, LabelDraws, Labels, blocks, incidence, thin
+from jaxclust._posterior.partitions import (
+    FlatDraws,
+    LabelDraws,
+    Labels,
+    blocks,
+    incidence,
+    sample_of,
+)
 
 Membership = Float[np.ndarray, "rows clusters"]
 
-# The iterations see this many labels; the last pass sees every draw.
-_CELLS = 400_000
-_FEWEST_DRAWS, _MOST_DRAWS = 50, 1000
 _MOST_ROUNDS = 20
 # Keeps the logarithm finite where a row has never been in a cluster.
 _FLOOR = 1e-3
@@ -27,8 +31,7 @@ def relabel(
     """
     n_rows, n_slots = len(labels), max(n_slots, int(draws.max()) + 1)
     estimate = np.eye(labels.max() + 1)[labels]
-    sample = thin(draws, int(np.clip(_CELLS // n_rows, _FEWEST_DRAWS, _MOST_DRAWS)))
-    membership = estimate
+    sample, membership = sample_of(draws), estimate
     for _ in range(_MOST_ROUNDS):
         previous, membership = membership, _match_all(sample, membership, n_slots)[0]
         if np.abs(membership - previous).mean() < 1e-4:

@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxclust._posterior.fusing import contacts, fuse
-from jaxclust._sampling.sampler import Observation
+from jaxclust._sampling.sampler import ModelSampler, Observation
 from jaxclust._search.components import separations_by
 from jaxclust.models import variates
 from jaxclust.models._blocks import PerRow
@@ -47,14 +47,14 @@ class Watch(NamedTuple):
 
 
 @pytree
-class ComponentSampler:
+class ComponentSampler(ModelSampler):
     """A subclass adds the moves of its own parameters, at the three places where they fit.
 
     Beside the model's entries, a position holds each slot's cluster in "clusters". With
     `cluster_limits` None every component is a cluster. `glides` adds gradient moves.
     """
 
-    model: ComponentModel
+    model: ComponentModel  # type: ignore[assignment]
     watch: Watch
     cluster_limits: tuple[int, int] | None
     count_is_fixed: bool = static(default=False)
@@ -63,10 +63,6 @@ class ComponentSampler:
 
     #: The traces that change with how a cluster is divided into components.
     of_components: ClassVar[tuple[str, ...]] = ("log_density", "n_components", "partition_entropy")
-
-    @property
-    def n_slots(self) -> int:
-        return self.model.n_slots
 
     @property
     def mesh(self) -> Mesh | None:
@@ -105,12 +101,6 @@ class ComponentSampler:
         """With the rows' weights integrated out; this is where they are drawn afresh."""
         return position
 
-    def log_likelihood(self, position: Position) -> Scalar:
-        return self.model.log_likelihood(position)
-
-    def log_prior(self, position: Position) -> Scalar:
-        return self.model.log_prior(position)
-
     def observe(self, position: Position) -> Observation:
         clusters, sizes = jnp.asarray(position["clusters"]), position["sizes"]
         totals = jnp.zeros(sizes.size).at[clusters].add(sizes)
@@ -136,7 +126,7 @@ class ComponentSampler:
         """
         occupied, blocks = np.asarray(start["sizes"]) > 0, start["labels"]
         maps, products = (np.asarray(start[name])[occupied] for name in ("maps", "products"))
-        separations = separations_by(maps, products[:, 1:, 0] / products[:, :1, 0])
+        separations = separations_by(maps, means_of(products))
         nearest = separations[np.triu_indices(len(maps), 1)].min(initial=np.inf)
         work = blocks.size * self.n_slots * (_WORK_A_SCORE + maps.shape[1] ** 2)
         if nearest > _OVERLAPPING or work > _MOST_GRADIENT_WORK:
@@ -148,9 +138,6 @@ class ComponentSampler:
             if len(np.unique(clusters[occupied])) < len(maps):
                 return self
         return dataclasses.replace(self, glides=True)
-
-    def with_slots(self, n_slots: int) -> Self:
-        return dataclasses.replace(self, model=dataclasses.replace(self.model, n_slots=n_slots))
 
     def widen(self, position: Position, n_slots: int) -> Position:
         def padded(entry: Any) -> Any:

@@ -63,7 +63,8 @@ class Sampler(Protocol):
 
 @pytree
 class ModelSampler:
-    """A `Sampler` for a collapsed `Model`. Subclasses add the moves of their own parameters."""
+    """A `Sampler` for a collapsed `Model`. Subclasses add the moves of their own parameters, and
+    one that writes its own `kernel` may hold another kind of model."""
 
     model: Model
 

@@ -13,7 +13,8 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import special
 
-from jaxclust.models._components import log_marginals
+from jaxclust._search.k_means import cluster_means
+from jaxclust.models._components import log_diagonals, log_heights, log_marginals, means_of
 
 Values = Float[np.ndarray, "rows columns"]
 Labels = Int[np.ndarray, " rows"]
@@ -46,7 +47,7 @@ class Law(NamedTuple):
 
     def log_marginals(self, sizes: np.ndarray, products: Products) -> np.ndarray:
         roots = self.roots(np.concatenate([products, 0 * products[:1]]))
-        logs, every = np.log(np.diagonal(roots, axis1=1, axis2=2)), np.ones(len(self.scale), bool)
+        logs, every = log_diagonals(roots), np.ones(len(self.scale), bool)
         return log_marginals(logs, np.append(sizes, 0), self.extra_freedom, every)
 
     def weights(self, distances: np.ndarray) -> np.ndarray:
@@ -77,7 +78,7 @@ class Sums(NamedTuple):
 
     @property
     def means(self) -> Float[np.ndarray, "components columns"]:
-        return self.products[:, 1:, 0] / np.maximum(self.products[:, :1, 0], 1e-300)
+        return means_of(self.products)
 
     def maps(self, law: Law) -> Float[np.ndarray, "components columns columns+1"]:
         freedoms = law.extra_freedom + len(law.scale) + self.sizes
@@ -112,12 +113,7 @@ def _scored(
     """Each component's log weight times density at each row, up to a constant, and the distance."""
     whitened = (maps.reshape(-1, maps.shape[2]) @ rows.T).reshape(*maps.shape[:2], -1)
     distances = np.einsum("kcr,kcr->kr", whitened, whitened)
-    return (log_shares + _log_heights(maps))[:, None] + law.log_kernel(distances), distances
-
-
-def _log_heights(maps: np.ndarray) -> np.ndarray:
-    diagonals = np.diagonal(maps, 1, axis1=1, axis2=2)
-    return np.log(np.where(diagonals == 0, 1, diagonals)).sum(axis=1)
+    return (log_shares + log_heights(maps))[:, None] + law.log_kernel(distances), distances
 
 
 @dataclass
@@ -155,8 +151,7 @@ class ComponentSearch:
             gaps = np.minimum(gaps, to_centre)
             gaps[centre] = 1e-300
         for _ in range(_LOCAL_STEPS if count > 1 else 0):
-            members = (labels == np.arange(count)[:, None]).astype(float)
-            means = members @ rows[:, 1:] / members.sum(axis=1, keepdims=True)
+            means = cluster_means(rows[:, 1:], labels)
             residuals = rows[:, 1:] - means[labels]
             pulls = np.linalg.solve(residuals.T @ residuals + self.law.scale, means.T)
             moved = np.argmax(rows[:, 1:] @ pulls - np.sum(means.T * pulls, axis=0) / 2, axis=1)
@@ -321,7 +316,7 @@ class ComponentSearch:
             totals = (shares := np.exp(scores - best)).sum(axis=0)
             if step < n_steps - 1:
                 sums = Sums.of(rows, shares * (counts / totals), law.weights(distances))
-        complete = sums.sizes @ (log_shares + _log_heights(maps))
+        complete = sums.sizes @ (log_shares + log_heights(maps))
         complete -= np.sum((maps @ sums.products) * maps) / 2
         integrated = law.log_marginals(*sums) + special.gammaln(sums.sizes + self.dirichlet_weight)
         integrated -= special.gammaln(self.dirichlet_weight)

@@ -10,11 +10,9 @@ from jaxclust._estimator.sampled import Plan, Problem, SampledEstimator
 from jaxclust._estimator.scoring import Draw
 from jaxclust._methods.contaminated import bayes, rows, starts
 from jaxclust._methods.contaminated.fitting import Outcome
-from jaxclust._posterior.idata import to_idata
 from jaxclust._posterior.point_estimates import credible_estimate
 from jaxclust._read.table import Values
 from jaxclust._sampling.modes import Origins
-from jaxclust._sampling.progress import Draws
 from jaxclust.models.contaminated import Mixture
 from jaxclust.models.contracts import Model, Position
 from jaxclust.models.partition_priors import MixtureOfFiniteMixtures
@@ -79,7 +77,7 @@ class SampledContamination(SampledEstimator):
         members |= members.sum() < (self.n_clusters or 1)
         inner = dataclasses.replace(run, draws=draws._replace(labels=draws.labels[..., members]))
         mapping = self._summarise(inner, verdict).mapping
-        self._keep_all_rows(draws, np.where(flags, np.int16(-1), draws.labels))
+        self._keep_draws(draws, {"labels": np.where(flags, np.int16(-1), draws.labels)})
         membership = bayes.average_membership(draws.labels, flags, mapping)
         rounds: list[list[Draw]] = []
 
@@ -113,10 +111,6 @@ class SampledContamination(SampledEstimator):
             membership = rows.classify(values, frame, mixture)
             positions.append(bayes.start_from(membership, scores, count, generator))
         return positions
-
-    def _keep_all_rows(self, draws: Draws, labels: Int[np.ndarray, "chains draws rows"]) -> None:
-        groups = {"posterior": draws.scalars, "sample_stats": draws.statistics}
-        self.idata_ = to_idata(groups | {"partitions": {"labels": labels}}, {"labels": ["row"]})
 
 
 def _compact(

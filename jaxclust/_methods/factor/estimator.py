@@ -15,14 +15,13 @@ from jaxclust._estimator.sampled import Plan, Problem, Run
 from jaxclust._methods.factor.many_rows import FactorComponentSampler
 from jaxclust._methods.factor.predictive import (
     FactorPredictive,
-    cluster_moments,
     conjugate,
     predictive_draws,
     transformed,
 )
 from jaxclust._methods.factor.sampler import TRANSFORMATION_ENTRIES, FactorSampler
 from jaxclust._methods.factor.ties import BreakTies, coarse_columns, supported_factors
-from jaxclust._posterior.mixtures import Predictive, membership
+from jaxclust._posterior.mixtures import Predictive, membership, posterior_moments
 from jaxclust._prepare.columns import Scaling
 from jaxclust._prepare.projections import Factors, Project
 from jaxclust._read.table import Table, Values
@@ -316,8 +315,9 @@ class FactorMixture(ClusterMixin, ManyRowsEstimator):
         shares = np.where(self.membership_.any(axis=0), self.membership_, assigned).T
         sizes = shares.sum(axis=1)
         self.means_ = table.expand(shares @ table.values / sizes[:, None], np.nan)
-        moments = [cluster_moments(factors, weights, self._prior) for weights in shares]
-        means, scatters = map(np.array, zip(*moments, strict=True))
+        prior = 1 / self.mean_scale, self.covariance_scale * np.eye(factors.shape[1])
+        moments = [posterior_moments(factors, weights, *prior) for weights in shares]
+        _, means, scatters = map(np.array, zip(*moments, strict=True))
         # The posterior mean of a covariance; a lone row, which has none, gets the scale matrix.
         divisors = np.maximum(sizes + self.extra_freedom - 1, 1)[:, None, None]
         centre, scale = self._scaling.centre, self._scaling.scale

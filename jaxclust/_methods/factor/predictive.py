@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
 from jaxclust._estimator.sampled import Run
 from jaxclust._methods.factor.sampler import TRANSFORMATION_ENTRIES
@@ -56,8 +56,7 @@ class FactorPredictive(Predictive):
                 drawn = self._pooled(mask).simulate(n_rows, rng)
                 rows[:, mask & ~selected] = drawn[:, ~selected[mask]]
         if self.unselected == "regressed" and not selected.all():
-            working = transformed(self.fitted, self.fitted, self.draw)[0]
-            scatter = cluster_moments(working, np.ones(len(working)), self.prior)[1]
+            scatter = self._pooled(np.ones_like(selected)).estimated().spreads[0]
             slopes = np.linalg.solve(
                 scatter[selected][:, selected], scatter[selected][:, ~selected]
             )
@@ -97,13 +96,3 @@ def conjugate(
 def transformed(rows: Factors, fitted: Factors, draw: dict[str, Any]) -> tuple[Factors, Factors]:
     """The rows under a draw's transformations, and the log slope at each cell."""
     return transform(rows, fitted, draw) if "transformed" in draw else (rows, np.zeros((1, 1)))
-
-
-def cluster_moments(
-    factors: Factors, weights: Float[np.ndarray, " rows"], prior: dict[str, float]
-) -> tuple[Float[np.ndarray, " factors"], Float[np.ndarray, "factors factors"]]:
-    """The posterior mean and scale matrix of a cluster whose rows have these weights."""
-    total = weights @ factors
-    mean = total / (weights.sum() + prior["mean_precision"])
-    scatter = (factors.T * weights) @ factors - np.outer(total, mean)
-    return mean, prior["covariance_scale"] * np.eye(len(mean)) + scatter

@@ -8,7 +8,6 @@ from typing import Any, ClassVar, cast
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy import special
 from sklearn.base import ClusterMixin
 from sklearn.utils import Bunch
 from sklearn.utils.validation import check_is_fitted
@@ -22,7 +21,7 @@ from jaxclust._methods.sparse_shift.floors import find_floors
 from jaxclust._methods.sparse_shift.results import ClusterAverages, cluster_laws, marker_table
 from jaxclust._methods.sparse_shift.sampler import SparseShiftSampler
 from jaxclust._methods.sparse_shift.starts import find_modes, starting_labels
-from jaxclust._posterior.mixtures import Elliptical, Predictive
+from jaxclust._posterior.mixtures import Elliptical, Predictive, membership
 from jaxclust._posterior.point_estimates import point_estimate
 from jaxclust._posterior.relabel import relabel
 from jaxclust._read.table import Standardised, Table, Values, standardise
@@ -255,16 +254,10 @@ class SparseShiftMixture(ClusterMixin, SampledEstimator):
         }
 
     def _predict_proba(self, values: Values) -> Float[np.ndarray, "rows clusters"]:
-        clusters = zip(
-            self.means_[:, self._kept], self.standard_deviations_[:, self._kept], strict=True
-        )
-        floors = self.floors_[self._kept]
-        fits = []
-        for mean, deviation in clusters:
-            measured = -(((values - mean) / deviation) ** 2) / 2 - np.log(deviation)
-            below = special.log_ndtr((floors - mean) / deviation)
-            fits.append(np.nansum(np.where(values <= floors, below, measured), axis=1))
-        return special.softmax(np.log(np.bincount(self.labels_)) + np.transpose(fits), axis=1)
+        means, deviations = self.means_[:, self._kept], self.standard_deviations_[:, self._kept]
+        averages = {"sizes": np.bincount(self.labels_), "means": means, "variances": deviations**2}
+        laws = [(self._predictive_of(averages, values), np.arange(self.n_clusters_))]
+        return membership(laws, values, self.n_clusters_)
 
     def _predictive_of(self, draw: dict[str, np.ndarray], fitted: Values) -> Predictive:
         variances = np.broadcast_to(draw["variances"], draw["means"].shape)

@@ -1,14 +1,11 @@
 """The sparse-shift mixture as the driver sees it, and where its chains start."""
 
-import dataclasses
-from typing import Self
-
 import jax.numpy as jnp
 import numpy as np
 from blackjax.base import SamplingAlgorithm
 from jaxtyping import Array, Bool, Int
 
-from jaxclust._sampling.sampler import Observation
+from jaxclust._sampling.sampler import ModelSampler, Observation
 from jaxclust.models.atoms import OFF
 from jaxclust.models.contracts import Position, Scalar, pytree, static
 from jaxclust.models.sparse_shift import NEUTRAL, SparseShiftModel
@@ -25,24 +22,17 @@ def is_marked(position: Position) -> Bool[Array, "slots columns"]:
 
 
 @pytree
-class SparseShiftSampler:
+class SparseShiftSampler(ModelSampler):
     """Clusters with no mark are one and the same distribution, so `pools_unmarked` reports them
     as one cluster."""
 
-    model: SparseShiftModel
+    model: SparseShiftModel  # type: ignore[assignment]
     pools_unmarked: bool = static(default=True)
     guides: Int[Array | np.ndarray, "groupings items"] | None = None
-
-    @property
-    def n_slots(self) -> int:
-        return self.model.n_slots
 
     def kernel(self, inverse_temperature: Scalar) -> SamplingAlgorithm:
         groupings = None if self.guides is None else jnp.asarray(self.guides)
         return sweep(self.model.tempered(inverse_temperature), groupings)
-
-    def log_likelihood(self, position: Position) -> Scalar:
-        return self.model.log_likelihood(position)
 
     def log_prior(self, position: Position) -> Scalar:
         """The discrete part alone: the values' own densities change dimension from draw to draw."""
@@ -63,9 +53,6 @@ class SparseShiftSampler:
         traces |= {"labels": labels, "n_selected": selected.sum()}
         traces["slab_variance"] = position["slab_variance"]
         return Observation(traces, {"inclusion": selected})
-
-    def with_slots(self, n_slots: int) -> Self:
-        return dataclasses.replace(self, model=dataclasses.replace(self.model, n_slots=n_slots))
 
     def widen(self, position: Position, n_slots: int) -> Position:
         fills = {layer: NEUTRAL[layer] for layer in self.model.layers}

@@ -12,6 +12,7 @@ from jaxclust._posterior.mixtures import Conjugate, Elliptical
 from jaxclust._posterior.relabel import relabel
 from jaxclust._prepare.projections import Factors
 from jaxclust._sampling.sampler import FEW_ROWS, ModelSampler, Observation, partition_moves
+from jaxclust._search.k_means import residuals
 from jaxclust.models.contracts import Position, Scalar, pytree
 from jaxclust.models.student import POOLING, TAILS
 from jaxclust.samplers.compose import compose, repeat
@@ -45,13 +46,11 @@ def hyperparameter_traces(position: Position) -> dict[str, Scalar]:
 
 def start_from(factors: Factors, labels: Int[np.ndarray, " rows"]) -> dict[str, np.ndarray]:
     """A position whose shared covariance suits `labels`, so that the first moves keep them."""
-    members = np.eye(labels.max() + 1)[labels]
-    residuals = factors - (members.T @ factors / members.sum(axis=0)[:, None])[labels]
-    n_rows, n_factors = factors.shape
+    within, (n_rows, n_factors) = residuals(factors, labels), factors.shape
     return {
         "labels": labels,
         "weights": np.ones(n_rows),
-        "shared": (residuals.T @ residuals + np.eye(n_factors)) / (n_rows + 1),
+        "shared": (within.T @ within + np.eye(n_factors)) / (n_rows + 1),
         "pooling": np.array(POOLING.size // 2, np.int32),
         "tails": np.array(TAILS.size // 2, np.int32),
     }
