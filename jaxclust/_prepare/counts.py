@@ -27,7 +27,6 @@ _FEWEST_COLUMNS, _MANY_COLUMNS = 20, 50
 _SAMPLED_ROWS = 500
 # A count from which a ratio is precise enough for the median of ratios.
 _WELL_COUNTED = 10
-_MOST_ANCHORS = 2000
 _NEARLY_EMPTY = 100
 # The thinning formula holds for rates above 1 as well, but diverges beyond 2.
 _RATES = np.geomspace(2e-5, 2, 256)
@@ -48,7 +47,7 @@ def looks_like_counts(values: Matrix) -> bool:
     if has_ceiling or stats.skew(sample, axis=None) < 0.5:
         return False
     means = sample.mean(axis=0)
-    common = sample[:, means >= min(0.2, np.quantile(means[means > 0], 0.9))]
+    common = sample[:, means >= min(0.2, np.median(means[means > 0]))]
     dispersions = common.var(axis=0, ddof=1) / common.mean(axis=0)
     if values.shape[1] >= _MANY_COLUMNS:
         return bool(np.median(dispersions) > 0.85)
@@ -176,9 +175,7 @@ def _least_depth(totals: Depths) -> float:
 def _anchors(sample: Float[np.ndarray, "rows columns"]) -> Int[np.ndarray, " anchors"]:
     """Columns well counted in nearly every row, if there are many, as in bulk sequencing."""
     found = np.flatnonzero(np.mean(sample >= _WELL_COUNTED, axis=0) >= 0.9)
-    if len(found) < max(_MANY_COLUMNS, 0.1 * sample.shape[1]):
-        return found[:0]
-    return found[:: 1 + len(found) // _MOST_ANCHORS]
+    return found if len(found) >= max(_MANY_COLUMNS, 0.1 * sample.shape[1]) else found[:0]
 
 
 def _rescaled(

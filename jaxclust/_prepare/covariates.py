@@ -24,14 +24,14 @@ from jaxclust._prepare.design import (
     nuisances_of,
 )
 from jaxclust._prepare.projections import Directions, fit_projection
+from jaxclust._prepare.reduction import share_units
 from jaxclust._prepare.steps import Step
 from jaxclust._read.table import Table, Values, standardise
 from jaxclust._search import shifted_mixture
 from jaxclust._search.shifted_mixture import Membership, Nuisances, Points
 
 _SEARCHED_ROWS, _SEARCHED_ROWS_A_BATCH = 2000, 30
-_MOST_WHOLE_COLUMNS, _MOST_COLUMNS = 16, 2000
-_LEAST_EVEN = 0.25
+_MOST_WHOLE_COLUMNS = 16
 # The prior variance of a mean or an effect in the columns, where it only breaks ties.
 _VAGUE = 1e3
 _FILLING_ROUNDS = 12
@@ -145,14 +145,14 @@ class RemoveCovariates(Step, saved_as="covariates"):
         coefficients, residuals = _regress(scores, alone, one, one, vague)
         filled = alone.regressors(one) @ coefficients + residuals
         spread = np.maximum(residuals.std(axis=0), 1e-3)
-        variances = (spread * scale / scale.max()) ** 2
+        deviations = spread * scale / scale.max()
         is_narrow = n_columns <= _MOST_WHOLE_COLUMNS
-        is_uneven = variances.mean() ** 2 < _LEAST_EVEN * np.mean(variances**2)
+        is_uneven = not share_units(deviations)
         standardize = (is_narrow or is_uneven) if self.standardize is None else self.standardize
         weights = 1 / spread if standardize else scale / scale.max()
         usual = n_columns if is_narrow else int(np.ceil(np.log2(n_rows))) + 2
         count = max(1, min(usual, (n_rows - len(nuisances.source)) // 4))
-        columns = np.argsort(-variances, kind="stable")[: None if standardize else _MOST_COLUMNS]
+        columns = np.argsort(-deviations, kind="stable")
         while True:
             chosen = residuals[:, columns] * weights[columns]
             axes = fit_projection(chosen, "pca", count)["directions"]

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxclust._common.messages import counted, listed, quoted, warn
 from jaxclust._search.shifted_mixture import Nuisances
@@ -23,7 +23,7 @@ _NAMES_A_BATCH = re.compile(
     r"(?i)(.*[ _.])?(batch|plate|lane|run|chip|site|donor|subject|patient|sample)([ _.]?id)?$"
 )
 _ROWS_A_STRATUM = 8
-_FEWEST_FOR_OWN_SHIFTS, _MOST_WITH_OWN_SHIFTS = 20, 30
+_MOST_WITH_OWN_SHIFTS = 30
 
 
 def fit_codings(covariates: pd.DataFrame) -> list[Coding]:
@@ -84,11 +84,11 @@ def nuisances_of(codings: list[Coding], design: Design) -> Nuisances:
     is_level = np.array(["levels" in coding for coding in codings])[source]
     batches = np.flatnonzero(is_level)
     sizes = design[:, batches].sum(axis=0)
-    n_own = min(int(np.sum(sizes >= _FEWEST_FOR_OWN_SHIFTS)), _MOST_WITH_OWN_SHIFTS)
+    n_own = min(len(batches), _MOST_WITH_OWN_SHIFTS)
     groupings = [
         design[:, source == at] @ np.arange(1, width + 1)
         if "levels" in coding
-        else _thirds(design[:, source == at][:, 0])
+        else _is_high(design[:, source == at][:, 0])
         for at, (coding, width) in enumerate(zip(codings, widths, strict=True))
     ]
     order = np.argsort(-sizes, kind="stable")
@@ -113,8 +113,8 @@ def _levels(column: pd.Series) -> dict[str, list[str]]:
     return {"levels": sorted(sizes.index[sizes > 1]), "alone": alone}
 
 
-def _thirds(values: Float[np.ndarray, " rows"]) -> Int[np.ndarray, " rows"]:
-    return np.searchsorted(np.quantile(values, [1 / 3, 2 / 3]), values)
+def _is_high(values: Float[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:
+    return values > np.median(values)
 
 
 def _strata(groupings: list[np.ndarray]) -> Int[np.ndarray, " rows"]:

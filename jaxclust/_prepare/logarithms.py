@@ -155,11 +155,9 @@ def _best_mixture(values: Values) -> tuple[float, int]:
         for covariance in ("tied", "full"):
             previous = np.inf
             for count in range(1, _MOST_COMPONENTS + 1):
-                mixture = GaussianMixture(
-                    count, covariance_type=covariance, reg_covar=1e-4, random_state=0
-                )
+                mixture = GaussianMixture(count, covariance_type=covariance, random_state=0)
                 bic = float(mixture.fit(values).bic(values))
-                if bic > previous and count > 3:
+                if bic > previous:
                     break
                 found.append((bic, count))
                 previous = bic

@@ -9,13 +9,13 @@ keep a noisy batch or a stray row from being cut into clusters.
 """
 
 import warnings
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 from scipy import linalg, special
+from scipy.spatial import distance
 from sklearn.cluster import KMeans
 from sklearn.exceptions import ConvergenceWarning
 
@@ -32,8 +32,8 @@ _MOST_OWN_VARIANCE = 1 / 9
 _LEAST_VARIANCE = 1e-4
 _MOST_CLUSTERS = 20
 _PATIENCE = 3
-_MOST_ROUNDS, _TOLERANCE = 40, 0.05
-_FEWEST_TO_REALIGN, _MOST_REALIGNED = 6, 30
+_MOST_ROUNDS, _TOLERANCE = 40, 0.5
+_MOST_REALIGNED = 30
 
 
 class Nuisances(NamedTuple):
@@ -70,9 +70,12 @@ class Nuisances(NamedTuple):
     def products(self, regressors: np.ndarray) -> Float[np.ndarray, "coefficients coefficients"]:
         """The sum of their outer products, with the weights that ``regressors`` was given."""
         own = regressors[:, : -len(self.source)].T @ self.within_cluster()
-        blocks = linalg.block_diag(*np.split(own, len(own) // own.shape[1]))
-        across = regressors.T @ self.design
-        return np.column_stack([np.vstack([blocks, across[: len(blocks)].T]), across])
+        products, (n_own, n_terms) = np.zeros((regressors.shape[1],) * 2), own.shape
+        at = np.arange(n_own)[:, None]
+        products[at, at - at % n_terms + np.arange(n_terms)] = own  # A block for each cluster.
+        products[:, n_own:] = regressors.T @ self.design
+        products[n_own:] = products[:, n_own:].T
+        return products
 
 
 @dataclass(frozen=True)
@@ -97,7 +100,7 @@ def best_fit(points: Points, nuisances: Nuisances) -> Fit:
     centred = points - nuisances.design @ best.effects
     for count in range(2, min(_MOST_CLUSTERS, len(points) // 4) + 1):
         adjusted = points - nuisances.design @ latest.effects
-        views = [points, centred] + [adjusted, adjusted @ latest.whitening] * (count > 2)
+        views = [points, centred] + [adjusted @ latest.whitening] * (count > 2)
         starts = [np.eye(count)[_k_means(view, count).labels_] for view in views]
         fits = [refine(points, nuisances, start) for start in starts]
         latest = _realigned(points, nuisances, _best(fits))
@@ -105,7 +108,7 @@ def best_fit(points: Points, nuisances: Nuisances) -> Fit:
         if count >= best.membership.shape[1] + _PATIENCE:
             break
     while best.membership.shape[1] > 1:
-        merged = _best([refine(points, nuisances, start) for start in _mergers(best)])
+        merged = refine(points, nuisances, _merged(best))
         if merged.bound <= best.bound:
             break
         best = _realigned(points, nuisances, merged)
@@ -140,8 +143,8 @@ def log_densities(
 ) -> Membership:
     """Up to a constant, for rows from which the covariates' effects have been taken."""
     white, total = adjusted @ whitening, _TAIL_FREEDOM + whitening.shape[1]
-    gaps = (white - terms @ (cluster @ whitening) for cluster in clusters)
-    squares = np.column_stack([np.einsum("ij,ij->i", gap, gap) for gap in gaps])
+    gaps = (white - terms @ cluster for cluster in clusters @ whitening)
+    squares = np.array([np.einsum("ij,ij->i", gap, gap) for gap in gaps]).T
     return total / 2 * np.log(total / (_TAIL_FREEDOM + squares))
 
 
@@ -196,14 +199,14 @@ def _given(
     weights = membership * precisions
     regressors = nuisances.regressors(weights)
     products = nuisances.products(regressors)
-    root = linalg.cholesky(products + np.diag(1 / variances[kinds]), lower=True)
-    inverse_root = linalg.solve_triangular(root, np.eye(len(root)), lower=True)
+    root = np.linalg.cholesky(products + np.diag(1 / variances[kinds]))
+    inverse_root = linalg.lapack.dtrtri(root, lower=True)[0]
     explained = inverse_root @ (regressors.T @ points)
     coefficients = inverse_root.T @ explained
     freedom = n_rows + n_factors + 2
     total_scatter = _PRIOR_NOISE * np.eye(n_factors) + (points.T * weights.sum(axis=1)) @ points
-    scatter = linalg.cholesky(total_scatter - explained.T @ explained)
-    whitening = np.sqrt(freedom) * linalg.inv(scatter)
+    scatter = np.linalg.cholesky(total_scatter - explained.T @ explained).T
+    whitening = np.sqrt(freedom) * np.linalg.inv(scatter)
 
     sizes, weight = _sizes(nuisances.strata, membership), _DIRICHLET_WEIGHT
     bound = -n_factors * (np.log(root.diagonal()).sum() + np.log(variances[kinds]).sum() / 2)
@@ -232,9 +235,9 @@ def _given(
 def _realigned(points: Points, nuisances: Nuisances, fit: Fit) -> Fit:
     """Match each batch's groups to the clusters afresh, which no small step can do."""
     for batch in nuisances.batches[:_MOST_REALIGNED]:
-        rows = np.flatnonzero(nuisances.design[:, batch])
-        if len(rows) < _FEWEST_TO_REALIGN or fit.membership.shape[1] == 1:
+        if fit.membership.shape[1] == 1:
             break
+        rows = np.flatnonzero(nuisances.design[:, batch])
         adjusted = points[rows] - nuisances.design[rows] @ fit.effects + fit.effects[batch]
         spread = max(fit.variances[2 + nuisances.source[batch]], fit.variances[0])
         aligned = align(adjusted @ fit.whitening, fit.clusters[:, 0] @ fit.whitening, spread)
@@ -245,19 +248,18 @@ def _realigned(points: Points, nuisances: Nuisances, fit: Fit) -> Fit:
     return fit
 
 
-def _mergers(fit: Fit) -> Iterator[Membership]:
-    """With one of the three closest pairs of clusters joined."""
+def _merged(fit: Fit) -> Membership:
+    """With the two closest clusters joined."""
     means = fit.clusters[:, 0] @ fit.whitening
     pairs = np.column_stack(np.triu_indices(len(means), 1))
-    gaps = np.linalg.norm(means[pairs[:, 0]] - means[pairs[:, 1]], axis=1)
-    for kept, joined in pairs[np.argsort(gaps)[:3]]:
-        membership = fit.membership.copy()
-        membership[:, kept] += membership[:, joined]
-        yield np.delete(membership, joined, axis=1)
+    kept, joined = pairs[distance.pdist(means).argmin()]
+    membership = fit.membership.copy()
+    membership[:, kept] += membership[:, joined]
+    return np.delete(membership, joined, axis=1)
 
 
 def _sizes(strata: Int[np.ndarray, " rows"], membership: Membership) -> np.ndarray:
-    return np.column_stack([np.bincount(strata, weights) for weights in membership.T])
+    return np.array([np.bincount(strata, weights) for weights in membership.T]).T
 
 
 def _best(fits: list[Fit]) -> Fit:

@@ -32,9 +32,18 @@ def test_counts_are_told_from_other_whole_numbers():
         "with gaps": np.where(rng.random(bulk.shape) < 0.1, np.nan, bulk),
         "cells": sparse.csr_array(sequenced(np.ones(200), -3)),
         "genera": rng.negative_binomial(0.4, 0.4 / (0.4 + rng.lognormal(3, 2, 30)), (60, 30)),
+        "shallow cells": rng.poisson(0.05, (500, 2000)).clip(0, 3),
     }
     intensities = rng.lognormal(5, 1.5, 400) * rng.lognormal(0, 0.5, (30, 400))
+    taxa = rng.negative_binomial(0.4, 0.02, (60, 18))
+    counts["genera, many of them rare"] = np.hstack([taxa, np.eye(60, 12)])
     others = {
+        "a few uneven columns": taxa,
+        "mostly uneven columns": np.hstack([taxa, rng.poisson(20, (60, 10))]),
+        "wide scores": np.round(rng.normal(40, 15, (100, 60))).clip(0),
+        "steady tallies": rng.binomial(np.geomspace(3, 300, 60).astype(int), 0.7, (100, 60)),
+        "symptom tallies": rng.poisson(1, (100, 30)),
+        "spread measurements": np.round(rng.gamma(5, np.geomspace(8, 90, 30), (200, 30))),
         "narrow": bulk[:, :8],
         "logged": np.log2(1 + bulk),
         "per million": 1e6 * bulk / bulk.sum(axis=1, keepdims=True),
@@ -89,6 +98,29 @@ def test_empty_and_shallow_rows_are_named():
         step.transform(as_table(counts))
 
 
+@pytest.mark.parametrize(
+    ("depths", "level"),
+    [
+        ([1] * 20 + [0.2], 1),  # Outside the others' spread, but not by a factor of ten.
+        (np.geomspace(0.002, 1, 40), 5),  # Within their spread.
+        ([1] * 20, -3),  # All are nearly empty.
+    ],
+)
+def test_shallow_is_far_from_the_other_rows(depths, level):
+    step = NormaliseCounts()
+    step.fit(as_table(sequenced(depths, level)))
+    assert not step.shallow.size
+
+
+def test_a_few_well_counted_genes_do_not_set_the_depth_of_cells():
+    counts, step = (
+        np.hstack([sequenced([1] * 20, 8, 60), sequenced([1] * 20, -2, 900)]),
+        NormaliseCounts(),
+    )
+    step.fit(as_table(counts))
+    assert "its total" in step.sentence()
+
+
 @pytest.fixture(scope="module")
 def cells():
     return single_cells(1500, 4000, (0.6, 0.38, 0.02), depth=200)[0]
@@ -131,3 +163,13 @@ def test_clusters_that_follow_totals_or_gaps_are_pointed_out():
     marked[rng.random(marked.shape) < 0.3 * halves[:, None]] = np.nan
     with pytest.warns(UserWarning, match="missing cells, which runs from 0% in cluster 0"):
         assert len(warn_of_artefacts(as_table(marked), halves)) == 1
+
+
+def test_totals_and_gaps_that_say_nothing_of_quality_draw_no_warning():
+    rng, halves = np.random.default_rng(0), np.repeat([0, 1], 12)
+    assert not warn_of_artefacts(as_table(rng.normal(9, 1, (24, 8)) + 5 * halves[:, None]), halves)
+    shares = np.tile(rng.dirichlet(np.ones(400)), (24, 1)) * (1 + 1e-6 * halves[:, None])
+    assert not warn_of_artefacts(as_table(shares), halves)
+    values = rng.normal(size=(24, 400))
+    values[12:, :4] = np.nan
+    assert not warn_of_artefacts(as_table(values), halves)

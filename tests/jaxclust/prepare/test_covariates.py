@@ -80,6 +80,65 @@ def test_the_groups_are_counted_rightly_despite(trouble):
     assert len(step.learnt["weights"]) == 2
 
 
+def found(values, batch):
+    step = RemoveCovariates()
+    step.fit(table_of(values, batch=batch))
+    return len(step.learnt["weights"])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_shift_of_exactly_one_gap_is_not_read_as_other_groups(seed):
+    values, groups, batch = batches([[30, 30, 0], [0, 30, 30], [10, 10, 10]], 10, 0, 12, seed)
+    values[batch == "b1"] -= values[groups == 1].mean(0) - values[groups == 0].mean(0)
+    assert found(values, batch) == 3
+
+
+@pytest.mark.filterwarnings("ignore:The covariate")
+@pytest.mark.parametrize(
+    ("sizes", "n_columns", "shift", "seed", "fewest"),
+    [
+        ([[13, 10, 11, 3, 5], [5, 8, 9, 3, 3], [8, 3, 3, 1, 1]], 40, 16, 3, 5),
+        ([[13, 7, 8, 8], [11, 5, 3, 9]], 14, 2, 9, 4),
+        ([[13, 5, 3, 5], [8, 5, 3, 9]], 14, 8, 30, 3),
+        ([[10, 13, 8, 5, 5], [3, 5, 3, 1, 1]], 5, 2, 57, 5),
+    ],
+)
+def test_the_search_reaches_faint_groups_of_small_studies(sizes, n_columns, shift, seed, fewest):
+    """Of 60 drawn studies, those whose groups are lost with fewer starts, axes or patience."""
+    values, _, batch = batches(sizes, n_columns, shift, gap=5, seed=seed)
+    assert fewest <= found(values, batch) <= len(sizes[0])
+
+
+def test_a_few_columns_in_large_units_do_not_hide_the_groups():
+    values, _, batch = batches(UNEVEN, 60, shift=12, gap=10)
+    values[:, :12] = np.random.default_rng(0).normal(0, 300, (len(values), 12))
+    assert found(values, batch) == 3
+
+
+def test_a_slope_is_found_when_half_the_cells_are_missing():
+    rng, step = np.random.default_rng(0), RemoveCovariates()
+    age = rng.normal(size=200)
+    values = np.outer(age, np.ones(10)) + rng.normal(size=(200, 10))
+    step.fit(table_of(np.where(rng.random(values.shape) < 0.5, np.nan, values), age=age))
+    assert step.learnt["effects"].mean() / age.std() == pytest.approx(1, abs=0.1)
+
+
+def test_small_batches_of_a_tall_table_are_searched_too():
+    values, _, batch = batches([[3000] * 3, [3000, 3000, 0], [8, 2, 0], [1, 9, 3]], 10, shift=14)
+    assert found(values, batch) == 3  # And with no warning that they are confounded.
+
+
+def test_a_few_stray_rows_do_not_link_large_batches():
+    values, _, batch = batches([[150, 150, 0], [150, 2, 150]], 12, shift=3, gap=10)
+    with pytest.warns(UserWarning, match="fewer than two groups"):
+        found(values, batch)
+
+
+def test_uneven_batches_are_not_called_confounded():
+    values, groups, batch = batches([[54, 6], [6, 54]], 10)
+    assert not warn_of_artefacts(table_of(values, batch=batch), groups)
+
+
 def test_a_batch_may_shift_each_group_of_counts_differently():
     rng, groups, batch = np.random.default_rng(0), np.arange(80) % 2, np.arange(80) // 40
     logs = rng.normal(size=(2, 120))[groups] + rng.normal(size=(2, 120))[batch]
