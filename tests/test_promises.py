@@ -165,7 +165,9 @@ def test_a_released_checkpoint_from_warm_up_goes_on_with_its_own_data_only(tmp_p
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("run", ["0.3/latent-class", "0.3/tied"])
+@pytest.mark.parametrize(
+    "run", ["0.3/latent-class", "0.3/tied", "0.1/auto", "0.3/auto-counts", "0.3/auto-mixed"]
+)
 @pytest.mark.filterwarnings("ignore")
 def test_remodelled_checkpoints_are_kept_beside_a_new_run(run, tmp_path):
     (tmp_path / "run.earlier.npz").write_text("another run's")

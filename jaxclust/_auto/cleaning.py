@@ -7,19 +7,23 @@ import numpy as np
 
 from jaxclust._auto import copies
 from jaxclust._auto.copies import Rows
-from jaxclust._common.messages import counted, listed, warn
+from jaxclust._auto.material import WIDE
+from jaxclust._common.messages import warn
 from jaxclust._prepare.counts import NormaliseCounts
 from jaxclust._prepare.covariates import RemoveCovariates
 from jaxclust._prepare.levels import RowScales, has_true_zero
-from jaxclust._prepare.limits import SpreadLimits, ZerosAsMissing, piled_limits, zeros_mean_missing
+from jaxclust._prepare.limits import (
+    SpreadLimits,
+    WildAsMissing,
+    ZerosAsMissing,
+    piled_limits,
+    zeros_mean_missing,
+)
 from jaxclust._prepare.logarithms import TakeLogarithms, fit_logarithms
 from jaxclust._prepare.steps import Step
 from jaxclust._read.table import Table
 
-#: From this many columns a row's overall level is taken for a nuisance, and not for a size.
-WIDE = 50
 _INSPECTED_ROWS = 2000
-_OUTLYING, _MOST_OUTLYING = 2.0, 0.15
 
 
 @dataclass
@@ -27,7 +31,7 @@ class Cleaning:
     """`prepare` fits a step and keeps it.
 
     `rows` are those that the model is to see, at least `fewest`, and `originals` gives for every
-    row the one whose results it shares. `found_groups` is true if removing covariates showed some.
+    row the one whose results it shares.
     """
 
     prepare: Callable[[Step, Table], Table]
@@ -35,7 +39,6 @@ class Cleaning:
     rows: Rows
     originals: Rows
     cautions: list[str] = field(default_factory=list)
-    found_groups: bool = False
 
     def counts(self, table: Table) -> Table:
         """Normalised, and without the rows too shallow to shape a cluster."""
@@ -48,6 +51,8 @@ class Cleaning:
 
     def measurements(self, table: Table, may_normalise: bool) -> Table:
         """On a scale where clusters are about Gaussian, and without piles that are no groups."""
+        if (wild := WildAsMissing.of(table)).note:
+            table = self._warned(wild, table)
         if zeros_mean_missing(table.values[:: 1 + len(table.values) // _INSPECTED_ROWS]):
             table = self._warned(ZerosAsMissing(), table)
         is_wide = table.values.shape[1] >= WIDE
@@ -80,34 +85,11 @@ class Cleaning:
         self.originals[self.rows], self.rows = self.rows[originals], self.rows[distinct]
         return table
 
-    def without_outliers(self, table: Table) -> Table:
-        """Leave out rows that the others explain far worse than usual, and that would each get a
-        factor and a cluster of their own. The rows of a rare group explain one another."""
-        n_rows, n_columns = table.values.shape
-        if n_columns < n_rows + WIDE:
-            return table
-        centred = table.values - np.median(table.values, axis=0)
-        products = centred @ centred.T
-        ridge = 1e-6 * np.trace(products) / n_rows * np.eye(n_rows)
-        unexplained = 1 / np.diag(np.linalg.inv(products + ridge))
-        limit = max(
-            _OUTLYING * np.median(unexplained), np.quantile(unexplained, 1 - _MOST_OUTLYING)
-        )
-        if not (outlying := unexplained > limit).any():
-            return table
-        self._caution(
-            f"Far from all the others, and so placed only after the fit: "
-            f"{counted(int(outlying.sum()), 'row')} ({listed(table.row_names[outlying])})."
-        )
-        self.rows = self.rows[~outlying]
-        return table.with_rows(np.flatnonzero(~outlying))
-
     def adjusted(self, table: Table, in_one_unit: bool) -> Table:
         if table.covariates is None:
             return table
         table = self.prepare(step := RemoveCovariates(False if in_one_unit else None), table)
         self.cautions += step.notes
-        self.found_groups = len(step.learnt.get("weights", ())) > 1
         return table
 
     def _warned(self, step: Step, table: Table) -> Table:

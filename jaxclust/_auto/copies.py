@@ -6,7 +6,7 @@ from scipy.sparse.csgraph import connected_components
 
 from jaxclust._common.messages import counted, quoted
 from jaxclust._read.table import Table, Values
-from jaxclust._search.tied import squared_distances
+from jaxclust._search.k_means import squared_distances
 
 Rows = Int[np.ndarray, " rows"]
 

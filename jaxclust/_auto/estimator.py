@@ -1,40 +1,52 @@
-"""`AutoClustering` and `cluster`: check the table, choose a model, fit it and say why."""
+"""`AutoClustering` and `cluster`: prepare the table, draw members, pool them and judge."""
 
-import os
-from collections.abc import Sequence
+from dataclasses import KW_ONLY
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 from sklearn.base import ClusterMixin
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from jaxclust._auto import mixed, results
-from jaxclust._auto.explanation import explain
-from jaxclust._auto.route import Route
+from jaxclust._auto.answer import answer
+from jaxclust._auto.chains import Lengths
+from jaxclust._auto.explanation import count_method, explain
+from jaxclust._auto.levels import first_top, grown_pool, levels_of
+from jaxclust._auto.preparation import Prepared, prepared
+from jaxclust._auto.references import structure_of
 from jaxclust._common.arguments import check_choice, check_integer
+from jaxclust._common.interrupts import hold_interrupt
 from jaxclust._common.memory import require_memory
-from jaxclust._common.messages import quoted
+from jaxclust._common.messages import quoted, warn
+from jaxclust._estimator.arguments import SamplingArguments, with_arguments
 from jaxclust._estimator.base import Estimator
+from jaxclust._estimator.held import Held
+from jaxclust._estimator.sampled import is_watched
 from jaxclust._methods.latent_class.estimator import LatentClassMixture
-from jaxclust._methods.tied.estimator import TiedMixture
+from jaxclust._methods.student.estimator import StudentMixture
 from jaxclust._prepare.artefacts import warn_of_artefacts
 from jaxclust._prepare.counts import NormaliseCounts
 from jaxclust._prepare.covariates import RemoveCovariates
 from jaxclust._prepare.design import design_of
 from jaxclust._prepare.levels import RowLevels, RowScales
-from jaxclust._prepare.limits import ZerosAsMissing
+from jaxclust._prepare.limits import WildAsMissing, ZerosAsMissing
 from jaxclust._prepare.logarithms import TakeLogarithms
 from jaxclust._prepare.steps import replay
 from jaxclust._read.kinds import check_categorical
 from jaxclust._read.mixed import MixedTable, recoded
 from jaxclust._read.table import Table, Values
+from jaxclust._sampling.devices import agreed
+from jaxclust._sampling.remedies import first_ladder
 
 _OWN_ARGUMENTS = ("normalize", "categorical", "layer")
-# Read from the chosen model, where it has them.
-_LENT = ("tempering_", "levels_", "shares_", "column_types_", "_indicators")
+# Of all chains together, unless the user says otherwise; and each chain's warm-up, and least draws.
+_N_DRAWS, _N_WARMUP, _FEWEST_DRAWS = 1024, 256, 32
+# Read from the model, where it has them.
+_LENT = ("tempering_", "levels_", "column_types_", "_indicators")
 
 
 def cluster(
@@ -47,11 +59,12 @@ def cluster(
     return AutoClustering(n_clusters, **options).fit(X, covariates=covariates)
 
 
-class AutoClustering(ClusterMixin, Estimator):
+@with_arguments
+class AutoClustering(ClusterMixin, SamplingArguments, Estimator):
     """Find the number of clusters, their members and the columns that separate them.
 
-    Quick checks on the table decide how to prepare it and which model suits it. That one model is
-    then sampled, and `explanation_` says what was done.
+    Many small mixtures, the members, are fitted to resamples of the rows and columns. Their
+    partitions are pooled, and the table is compared with references of one population.
 
     Parameters
     ----------
@@ -64,23 +77,29 @@ class AutoClustering(ClusterMixin, Estimator):
         Columns whose numbers are codes. Text, boolean and category columns need no mention.
     layer : str, optional
         The layer of an AnnData to read in place of its X, or "raw".
-    max_clusters, n_chains, n_warmup, n_draws, n_temperatures, temperatures, checkpoint, progress,\
- device, vectorize, random_state
-        Passed to the chosen model; see `FactorMixture`.
+    n_chains, n_warmup, n_draws : int or None
+        Each member runs `n_chains` chains. The members share a chain's warm-up and draws.
+    max_clusters, n_temperatures, temperatures, checkpoint, progress, device, vectorize,\
+ random_state
+        As for `FactorMixture`.
 
     Attributes
     ----------
+    structure_ : {"groups", "doubtful", "none"}
+        One population would not give this; the rows split, but a continuum might as well; or no
+        split beats one population.
     explanation_ : str
-        Which model was used and why, how sure the count is, and how the table was prepared.
+        What was found, how sure the count is, and how the table was prepared.
     cautions_ : list of str
         What the fit warned of in the data.
+    n_clusters_posterior_ : array
+        The share of the draws at each count. It follows a vote, and is not a posterior.
     alternatives_ : DataFrame
-        Each count from 1 up, with its evidence and firmness; see `labels_at`.
-    model_ : TiedMixture, StudentMixture, SelectionMixture or LatentClassMixture
-        Fitted to the prepared table, without copies of rows.
+        Each count from 1 up, with its evidence, firmness and votes; see `labels_at`.
+    model_ : StudentMixture or LatentClassMixture
+        Holds the pooled draws of the prepared rows, and places new rows given them.
     inclusion_probabilities_, log_bayes_factors_ : input columns
-        For a column's differing between the clusters; conditional on `labels_`, unless the model
-        selects columns.
+        For a column's differing between the clusters: over the pooled draws, and given `labels_`.
     means_ : clusters x input columns
         In the input's units.
     annotations_, covariates_ : DataFrame or None
@@ -89,7 +108,7 @@ class AutoClustering(ClusterMixin, Estimator):
     The results common to all estimators are listed in the manual.
     """
 
-    _integrates_missing = _takes_sparse = _drops_computed = True
+    _integrates_missing = _takes_sparse = _drops_computed = _keeps_checkpoint = True
     _warns_if_unlogged = False
     _saved: ClassVar = {
         "order": "_order",
@@ -98,40 +117,11 @@ class AutoClustering(ClusterMixin, Estimator):
         "count_method": "_count_method",
     }
 
-    def __init__(
-        self,
-        n_clusters: int | None = None,
-        *,
-        normalize: str | None = "auto",
-        categorical: Any = None,
-        layer: str | None = None,
-        max_clusters: int | None = None,
-        n_chains: int = 4,
-        n_warmup: int | None = None,
-        n_draws: int | None = None,
-        n_temperatures: int | None = None,
-        temperatures: Sequence[float] | None = None,
-        checkpoint: str | os.PathLike[str] | None = None,
-        progress: bool | None = None,
-        device: Any = None,
-        vectorize: bool | None = None,
-        random_state: Any = None,
-    ) -> None:
-        self.n_clusters = n_clusters
-        self.normalize = normalize
-        self.categorical = categorical
-        self.layer = layer
-        self.max_clusters = max_clusters
-        self.n_chains = n_chains
-        self.n_warmup = n_warmup
-        self.n_draws = n_draws
-        self.n_temperatures = n_temperatures
-        self.temperatures = temperatures
-        self.checkpoint = checkpoint
-        self.progress = progress
-        self.device = device
-        self.vectorize = vectorize
-        self.random_state = random_state
+    n_clusters: int | None = None
+    _: KW_ONLY
+    normalize: str | None = "auto"
+    categorical: Any = None
+    layer: str | None = None
 
     def fit(self, X: Any, y: Any = None, *, covariates: Any = None) -> Self:
         """Cluster the rows of ``X``.
@@ -176,8 +166,10 @@ class AutoClustering(ClusterMixin, Estimator):
         return self._partitions[k - 1].astype(self.labels_.dtype)
 
     def point_estimate(self, method: str = "vi") -> Int[np.ndarray, " rows"]:
-        """One partition that sums up the draws: "vi", "least-squares" or "map"."""
+        """One partition to sum up the draws: "vi" (`labels_`), "least-squares" or "map"."""
         check_is_fitted(self)
+        if method == "vi":
+            return self.labels_.copy()
         return results.estimate_for_all_rows(self, self.model_.point_estimate(method))
 
     def __sklearn_tags__(self) -> Tags:
@@ -192,14 +184,14 @@ class AutoClustering(ClusterMixin, Estimator):
 
     @property
     def factors_(self) -> Float[np.ndarray, "rows factors"] | None:
-        """What the chosen model clustered, if that was factors and it saw every row."""
+        """The rows' principal components, if they are numbers and the members saw them all."""
         return getattr(self.model_, "factors_", None) if self._sampled_every_row() else None
 
     @property
     def similarity_(self) -> Float[np.ndarray, "rows rows"]:
-        """The posterior probability that two rows share a cluster, computed on use.
+        """The share of the pooled draws in which two rows share a cluster, computed on use.
 
-        If the model did not see every row, it follows from `membership_`.
+        If the members did not see every row, it follows from `membership_`.
         """
         if self._sampled_every_row():
             return self.model_.similarity_
@@ -210,6 +202,12 @@ class AutoClustering(ClusterMixin, Estimator):
         np.fill_diagonal(similarity, 1.0)
         return similarity
 
+    @property
+    def shares_(self) -> pd.DataFrame:
+        """Of a mixed table: each level's share of the observed cells, a column a cluster."""
+        shares = self.model_.shares_
+        return shares.iloc[:, self._order].set_axis(shares.columns, axis=1)
+
     def _sampled_every_row(self) -> bool:
         return len(self.model_.labels_) == len(self.labels_)
 
@@ -218,7 +216,7 @@ class AutoClustering(ClusterMixin, Estimator):
         return {name: value for name, value in given.items() if name not in _OWN_ARGUMENTS}
 
     def _check_arguments(self) -> None:
-        TiedMixture(**self._sampling_arguments())._check_arguments()
+        StudentMixture(**self._sampling_arguments())._check_arguments()
         check_choice("normalize", self.normalize, ("auto", "counts", "level", None))
         check_categorical(self.categorical)
         if not isinstance(self.layer, str | None):
@@ -232,26 +230,51 @@ class AutoClustering(ClusterMixin, Estimator):
         return super()._as_table(mixed.without(X, getattr(self, "annotations_", None)), fitting)
 
     def _fit(self, table: Table, aside: pd.DataFrame | None = None) -> None:
+        self.converged_: bool
         self.annotations_, self.covariates_ = aside, table.covariates
-        self.model_: Any
+        self._checkpoint.set_aside()
+        ready, self.structure_, seed = self._checkpoint.decided(lambda: self._decide(table))
+        material, has_structure = ready.material, self.structure_ != "none"
+        progress = is_watched() if self.progress is None else self.progress
+        top = first_top(material.n_rows, self.n_clusters)
+        pool = grown_pool(material, top, seed, has_structure, self._checkpoint, progress)
+        most = min(self.max_clusters or pool.top, pool.top)
+        levels = levels_of(pool, ready, most) if has_structure and most > 1 else {}
+        order = np.argsort(ready.pooled)
+        found = answer(material, pool, levels, self.n_clusters, most, self._lengths(), seed, order)
+        hold_interrupt()
+
+        kind = LatentClassMixture if isinstance(table, MixedTable) else StudentMixture
+        self.model_: Any = kind(**self._sampling_arguments()).set_params(checkpoint=None)
+        held = Held(found.results, found.components, [*found.partitions], len(ready.rows), seed)
+        self.model_._fit_input(ready.table.with_rows(ready.pooled[order]), held=held)
+        results.adopt(self, table, ready, found)
+        self.cautions_ = [*self.input_cautions_, *ready.cautions, *self._artefacts(table)]
+        self._count_method = count_method(self.structure_)
+        self.explanation_ = explain(self)
+        if not self.converged_:
+            warn(self.convergence_message_, ConvergenceWarning)
+
+    def _decide(self, table: Table) -> tuple[Prepared, str, int]:
+        ready = prepared(table, self._prepare, self.normalize, self.n_clusters or 1)
+        structure = structure_of(ready.material, first_top(ready.material.n_rows))
+        return ready, structure, agreed(self._seed())
+
+    def _lengths(self) -> Lengths:
+        ladder = first_ladder(self.n_temperatures or 1)
+        return Lengths(
+            int(self.n_chains),
+            _N_WARMUP if self.n_warmup is None else int(self.n_warmup),
+            int(self.n_draws or max(_N_DRAWS // self.n_chains, _FEWEST_DRAWS)),
+            ladder if self.temperatures is None else 1 / np.asarray(self.temperatures, float),
+        )
+
+    def _artefacts(self, table: Table) -> list[str]:
         if isinstance(table, MixedTable):
-            self.model_ = LatentClassMixture(**self._sampling_arguments()).fit(table)
-            results.adopt_latent_classes(self, table)
-            self.explanation_ = explain(self, "the table has categorical columns", False)
-            return
-        route = Route(self._prepare, self.normalize, self.n_clusters, self.max_clusters)
-        choice = route.choose(table)
-        self.model_ = choice.model(**self._sampling_arguments() | choice.arguments)
-        self.model_._fit_input(choice.table, **choice.fit_arguments())
-        results.adopt(self, table, route.cleaning, choice)
-        is_normalised = any(
-            isinstance(step, NormaliseCounts | RowLevels | RowScales) for step in self._steps
-        )
-        self.cautions_ = route.cleaning.cautions + warn_of_artefacts(
-            table, self.labels_, is_normalised
-        )
-        by_ladder = choice.ladder is not None and self.n_clusters is None
-        self.explanation_ = explain(self, choice.reason, by_ladder)
+            return []
+        kinds = NormaliseCounts | RowLevels | RowScales
+        is_normalised = any(isinstance(step, kinds) for step in self._steps)
+        return warn_of_artefacts(table, self.labels_, is_normalised)
 
     def _preparation_sentences(self) -> list[str]:
         aside = mixed.sentence(self.annotations_)
@@ -274,7 +297,7 @@ class AutoClustering(ClusterMixin, Estimator):
         for step in self._steps:
             if isinstance(step, NormaliseCounts):
                 table = step.transform(table) if logged else step.at_usual_depth(table)
-            elif isinstance(step, ZerosAsMissing | RowScales) or (
+            elif isinstance(step, WildAsMissing | ZerosAsMissing | RowScales) or (
                 isinstance(step, TakeLogarithms | RowLevels) and (logged or not has_logs)
             ):
                 table = step.transform(table.dense())

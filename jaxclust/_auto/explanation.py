@@ -1,54 +1,56 @@
-"""What `AutoClustering` did, and why, in words."""
+"""What `AutoClustering` found, and how, in words."""
 
 from typing import Any
 
 import numpy as np
 
 from jaxclust._common.messages import counted
+from jaxclust._results.attributes import doubt_about_structure
+from jaxclust._results.tables import SURE
 
-_SURE = 0.9
+
+def count_method(structure: str) -> str:
+    """For the report's paragraph on methods, after "The number of clusters, 3,"."""
+    if structure == "none":
+        return "was kept because no split fitted better than in Gaussian references"
+    gaps = "wider" if structure == "groups" else "no wider"
+    return (
+        "was that of the consensus most like the members' partitions, each count being weighted by "
+        "their agreement there. The rows split better than Gaussian references, and left gaps "
+        f"{gaps} than flat ones"
+    )
 
 
-def explain(fit: Any, reason: str, by_ladder: bool) -> str:
-    """The choice of model first, then the result, then whatever qualifies it."""
-    model = type(fit.model_).__name__
-    sentences = [f"Used {model}, because {reason}.", _result(fit, by_ladder)]
-    if fit.n_clusters_ == 1 < len(fit.alternatives_):
-        sentences.append("labels_at(2) gives the best split, which the data do not support.")
-    if (n_sampled := len(fit.model_.labels_)) < len(fit.labels_):
+def explain(fit: Any) -> str:
+    """Whether there are groups first, then the result, then how it was reached."""
+    n_members, n_pooled = fit.diagnostics_["n_members"], len(fit.model_.labels_)
+    sentences = [
+        doubt_about_structure(fit) or "The rows hold groups: one population would not give this.",
+        _result(fit),
+        f"It pooled {n_members} mixtures, each fitted to its own resample of the rows and columns.",
+    ]
+    if n_pooled < len(fit.labels_):
         sentences.append(
-            f"The model was fitted to {n_sampled:,} of the {len(fit.labels_):,} rows; copies share "
+            f"They were drawn from {n_pooled:,} of the {len(fit.labels_):,} rows; copies share "
             "their first's results, and any others were predicted."
         )
-    if fit.n_clusters_ > 1 and model in ("StudentMixture", "TiedMixture"):
-        sentences.append("The columns' inclusion probabilities are conditional on this clustering.")
-    return " ".join(sentences)
+    if (n_components := fit.model_.component_labels_.max() + 1) > fit.n_clusters_:
+        sentences.append(f"The clusters are made of {n_components} parts, in component_labels_.")
+    return " ".join(filter(None, sentences))
 
 
-def _result(fit: Any, by_ladder: bool) -> str:
-    count, posterior = fit.n_clusters_, fit.n_clusters_posterior_
-    chance, likeliest = (
-        posterior[count] if count < len(posterior) else 0.0,
-        int(np.argmax(posterior)),
-    )
-    clusters = counted(count, "cluster")
-    if fit.n_clusters is not None:
-        found = f"It made the {clusters} asked for"
-    elif hasattr(fit.model_, "levels_"):  # That model says itself how it reached the count.
-        found = f"It found {clusters}"
-    elif by_ladder:
-        found = (
-            f"It reports {clusters}, the count that best kept neighbours together in {chance:.0%} "
-            "of resamples (alternatives_ has the others)"
+def _result(fit: Any) -> str:
+    count, clusters = fit.n_clusters_, counted(fit.n_clusters_, "cluster")
+    if count == 1:
+        return "labels_at(2) gives the best split, which the data do not support." * (
+            fit.structure_ == "none" and len(fit.alternatives_) > 1
         )
-    else:
-        found = f"It found {clusters} (posterior probability {chance:.2f}"
-        if likeliest != count:
-            found += f"; {likeliest}, at {posterior[likeliest]:.2f}, would leave the members unsure"
-        found += ")"
-    if count > 1:
-        own = fit.membership_[np.arange(len(fit.labels_)), fit.labels_]
-        found += ", and given that count" if by_ladder else ", and"
-        found += f" places {np.sum(own >= _SURE):,} of {len(own):,} rows"
-        found += f" with probability {_SURE} or more"
-    return f"{found}." if fit.converged_ else f"{found}, but the chains did not converge."
+    found = f"It made the {clusters} asked for"
+    if fit.n_clusters is None:
+        votes = fit.alternatives_["votes"].drop(count)
+        found = f"It reports {clusters}, the count with {1 - votes.sum():.0%} of the members' votes"
+        if votes.any():
+            found += f" ({votes.idxmax()} has {votes.max():.0%}; alternatives_ has them all)"
+    own = fit.membership_[np.arange(len(fit.labels_)), fit.labels_]
+    found += f". Given that count, {np.sum(own >= SURE):,} of {len(own):,} rows have a membership"
+    return f"{found} of {SURE} or more{', but the fit did not converge' * (not fit.converged_)}."

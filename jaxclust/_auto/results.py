@@ -1,25 +1,19 @@
-"""Carry the chosen model's results over to `AutoClustering`, and to all the rows."""
+"""Carry the pool's results over to `AutoClustering`, and to all the rows."""
 
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
-from sklearn.metrics import pairwise_distances_argmin
+from jaxtyping import Float, Int
 
-from jaxclust._auto.alternatives import Partitions, alternatives_table, ladder_around, usual_top
-from jaxclust._auto.cleaning import Cleaning
-from jaxclust._auto.copies import Rows
-from jaxclust._auto.ladder import Ladder
-from jaxclust._auto.route import Choice
-from jaxclust._methods.selection.estimator import SelectionMixture
-from jaxclust._posterior.partitions import canonical
-from jaxclust._prepare.projections import fit_projection, project
-from jaxclust._prepare.reduction import n_usual_factors
+from jaxclust._auto.answer import Answer
+from jaxclust._auto.preparation import Prepared
+from jaxclust._methods.latent_class.results import profiles
+from jaxclust._posterior.partitions import Labels, canonical, thin
 from jaxclust._prepare.screening import score_columns
 from jaxclust._prepare.steps import replay
+from jaxclust._read.mixed import MixedTable
 from jaxclust._read.sparse import Matrix, row_blocks, with_cells
-from jaxclust._read.table import Table, Values, standardise
-from jaxclust._search.tied import Labels, Points
+from jaxclust._read.table import Table
 
 _FROM_THE_MODEL = (
     "n_clusters_",
@@ -28,53 +22,31 @@ _FROM_THE_MODEL = (
     "convergence_message_",
     "diagnostics_",
 )
-_OF_LATENT_CLASSES = (
-    "labels_",
-    "membership_",
-    "means_",
-    "inclusion_probabilities_",
-    "log_bayes_factors_",
-)
-_BY_LADDER = (
-    "was the one whose partition agreed best, over Bayesian bootstrap resamples (Rubin 1981), with "
-    "the partition of greatest modularity (Newman and Girvan 2004) on the nearest-neighbour graph"
-)
+_SCORED_DRAWS = 32
 
 
-def adopt(fit: Any, table: Table, cleaning: Cleaning, choice: Choice) -> None:
-    model = fit.model_
+def adopt(fit: Any, table: Table, prepared: Prepared, answer: Answer) -> None:
     for name in _FROM_THE_MODEL:
-        setattr(fit, name, getattr(model, name))
-    stand_ins = _label_rows(fit, table, cleaning, choice)
-    fit.inclusion_probabilities_, fit.log_bayes_factors_ = score_columns(
-        fit._comparable(table), fit.labels_
-    )
-    if isinstance(model, SelectionMixture):
-        fit.inclusion_probabilities_ = model.inclusion_probabilities_
+        setattr(fit, name, getattr(fit.model_, name))
+    _label_rows(fit, table, prepared, answer)
+    smallest = [np.bincount(labels).min() for labels in fit._partitions]
+    fit.alternatives_ = answer.alternatives.assign(smallest=smallest)
+    if isinstance(table, MixedTable):
+        fit.means_ = profiles(table, table.levels, fit.membership_)[0]
+        fit.inclusion_probabilities_ = fit.model_.inclusion_probabilities_
+        fit.log_bayes_factors_ = fit.model_.log_bayes_factors_
+        return
     fit.means_ = table.expand(_weighted_means(table.values, fit.membership_), np.nan)
-
-    if hasattr(model, "component_labels_"):
-        fit.component_labels_ = model.component_labels_[stand_ins]
-
-    ladder, top = choice.ladder, usual_top(fit.n_clusters_, len(cleaning.rows), fit.max_clusters)
-    if ladder is None:
-        ladder = ladder_around(_points_of(model, choice.table), top, [model.labels_])
-    elif fit.n_clusters is None:
-        fit.n_clusters_posterior_, fit._count_method = ladder.resample().votes, _BY_LADDER
-    else:
-        ladder.climb_to(top)
-    partitions = [ladder.extended(ladder.rung(count))[stand_ins] for count in ladder.rungs]
-    _set_alternatives(fit, ladder, partitions, [*map(ladder.log_evidence, ladder.rungs)])
-
-
-def adopt_latent_classes(fit: Any, table: Table) -> None:
-    model = fit.model_
-    for name in (*_FROM_THE_MODEL, *_OF_LATENT_CLASSES):
-        setattr(fit, name, getattr(model, name))
-    fit._order, fit.cautions_ = np.arange(fit.n_clusters_), list(model.cautions_)
-    partitions = list(model.partitions_)
-    ladder = ladder_around(_factors(model._indicators(table)[0]), len(partitions), partitions)
-    _set_alternatives(fit, ladder, partitions, model.partition_evidence_)
+    comparable = fit._comparable(table)
+    fit.log_bayes_factors_ = score_columns(comparable, fit.labels_)[1]
+    pooled = comparable.with_rows(prepared.rows[np.sort(prepared.pooled)])
+    draws, shares = np.unique(
+        [canonical(draw) for draw in thin(fit.model_._label_draws(), _SCORED_DRAWS)],
+        axis=0,
+        return_counts=True,
+    )
+    inclusion = [score_columns(pooled, draw)[0] for draw in draws]
+    fit.inclusion_probabilities_ = np.average(inclusion, axis=0, weights=shares)
 
 
 def estimate_for_all_rows(fit: Any, estimate: Labels) -> Labels:
@@ -87,63 +59,47 @@ def estimate_for_all_rows(fit: Any, estimate: Labels) -> Labels:
     return canonical(overlaps.argmax(axis=1)[fit._order][fit.labels_])
 
 
-def _label_rows(fit: Any, table: Table, cleaning: Cleaning, choice: Choice) -> Rows:
-    """Sampled rows keep their results, copies share them and the others are predicted.
-
-    Returns, for each row, the place among the sampled rows of the one that is most like it.
-    """
-    model, rows, originals = fit.model_, cleaning.rows, cleaning.originals
-    membership, stand_ins = np.zeros((len(originals), fit.n_clusters_)), np.zeros_like(originals)
+def _label_rows(fit: Any, table: Table, prepared: Prepared, answer: Answer) -> None:
+    """Pooled rows keep their results, copies share them and the others are predicted."""
+    model, originals = fit.model_, prepared.originals
+    rows, n_rows = prepared.rows[np.sort(prepared.pooled)], len(originals)
+    partitions = np.vstack([answer.partitions, model.component_labels_]).astype(np.int16)
+    whole: Int[np.ndarray, "partitions rows"] = np.zeros((len(partitions), n_rows), np.int16)
+    membership = np.zeros((n_rows, fit.n_clusters_))
+    whole[:, rows], membership[rows] = partitions, model.membership_
     if (others := np.setdiff1d(originals, rows)).size:
-        new, seen = (
-            fit._as_modelled(at.values)
-            for at in (replay(fit._steps, table.with_rows(others)), choice.table)
-        )
-        membership[others] = model._predict_proba(new)
-        stand_ins[others] = pairwise_distances_argmin(np.nan_to_num(new), np.nan_to_num(seen))
-    labels = membership.argmax(axis=1)
-    membership[rows], labels[rows], stand_ins[rows] = (
-        model.membership_,
-        model.labels_,
-        np.arange(len(rows)),
-    )
-    if len(np.unique(labels[originals])) < fit.n_clusters_:  # A cluster of copies alone.
-        originals = originals.copy()
+        values = _as_prepared(fit, table, prepared, others)
+        whole[1:, others] = [model._placed(labels, values) for labels in partitions[1:]]
+        membership[others] = model._predict_proba(values)
+        whole[fit.n_clusters_ - 1, others] = membership[others].argmax(axis=1)
+    if len(np.unique(whole[fit.n_clusters_ - 1, originals])) < fit.n_clusters_:
+        originals = originals.copy()  # A cluster of copies alone.
         originals[rows] = rows
-    membership, labels = membership[originals], labels[originals]
+    labels, whole = whole[fit.n_clusters_ - 1, originals], whole[:, originals]
     fit._order = np.argsort(-np.bincount(labels), kind="stable")
-    fit.membership_, fit.labels_ = membership[:, fit._order], np.argsort(fit._order)[labels]
-    if len(rows) < len(originals):
-        fit._stand_ins = stand_ins[originals]
-    return stand_ins if len(rows) == len(originals) else stand_ins[originals]
-
-
-def _set_alternatives(
-    fit: Any, ladder: Ladder, partitions: list[Labels], log_evidence: Any
-) -> None:
-    kept: Partitions = np.array([canonical(labels) for labels in partitions], np.int16)
-    kept[fit.n_clusters_ - 1] = fit.labels_
-    fit._partitions = kept
-    fit.alternatives_ = alternatives_table(
-        kept,
-        np.asarray(log_evidence),
-        ladder.resample().firmness[1:],
-        fit.n_clusters_,
-        fit.n_clusters is not None,
-        fit.n_clusters_posterior_[1],
+    fit.membership_, fit.labels_ = (
+        membership[originals][:, fit._order],
+        np.argsort(fit._order)[labels],
     )
+    fit._partitions = np.array([canonical(labels) for labels in whole[:-1]], np.int16)
+    fit._partitions[fit.n_clusters_ - 1] = fit.labels_
+    is_fused = model.component_labels_.max() >= fit.n_clusters_
+    fit.component_labels_ = (
+        canonical(whole[-1] * fit.n_clusters_ + labels) if is_fused else fit.labels_
+    )
+    if len(rows) < n_rows:
+        surest = np.argmax(model.membership_ * np.eye(fit.n_clusters_)[model.labels_], axis=0)
+        places = np.searchsorted(rows, originals).clip(max=len(rows) - 1)
+        fit._stand_ins = np.where(rows[places] == originals, places, surest[labels])
 
 
-def _points_of(model: Any, table: Table) -> Points:
-    if not isinstance(model, SelectionMixture):
-        return model.factors_
-    selected = model.inclusion_probabilities_[table.kept] > 0.5
-    return _factors(table.values[:, selected] if selected.any() else table.values)
-
-
-def _factors(values: Values) -> Points:
-    scores = np.nan_to_num(standardise(values).values)
-    return project(fit_projection(scores, "pca", n_usual_factors(len(scores))), scores)
+def _as_prepared(fit: Any, table: Table, prepared: Prepared, rows: Int[np.ndarray, " n"]) -> Any:
+    """Only rows that the preparation set aside have to go through its steps."""
+    is_known, known = np.isin(rows, prepared.rows), prepared.table.values
+    values = known[np.searchsorted(prepared.rows, rows).clip(max=len(known) - 1)]
+    if not is_known.all():
+        values[~is_known] = replay(fit._steps[1:], table.with_rows(rows[~is_known])).values
+    return values
 
 
 def _weighted_means(

@@ -16,7 +16,6 @@ from scipy import sparse
 from jaxclust._posterior.mixtures import Elliptical, PerRow, log_kernel
 from jaxclust._posterior.partitions import blocks
 from jaxclust._prepare.columns import KeptColumns, Scaling
-from jaxclust._prepare.directions import Directions
 from jaxclust._prepare.imputation import Impute
 from jaxclust._prepare.projections import Project
 from jaxclust._prepare.reduction import Reduce
@@ -28,8 +27,6 @@ from jaxclust._read.table import Table, Values
 Columns = Float[np.ndarray, " columns"]
 
 _HASHED_CELLS, _DENSE_CELLS = 2**17, 2**22
-# Gaussians fitted to unit vectors of d numbers spread their lengths by about this over root d.
-_SHELL = 0.65
 # What is discarded keeps tails, so that one wild cell does not decide a search.
 _MOST_FREEDOM = 30
 
@@ -70,7 +67,7 @@ class Account:
         if isinstance(step, Scaling):
             offsets = cls("exact").exact_ratios(step, before.values)
             return cls("exact", offsets=offsets, row_names=before.row_names)
-        if isinstance(step, LeadingFactors):
+        if isinstance(step, LeadingFactors) and before.values.shape != after.values.shape:
             if not _is_small_and_full(before.values):
                 return cls("opaque", mark_of(after.values))
             before = before.dense()
@@ -88,9 +85,6 @@ class Account:
             account = cls._of_projection(before.values, after.values, directions)
             if directions.shape[0] == directions.shape[1] and not _clips(step, before.values):
                 account = replace(account, kind="exact")
-        elif isinstance(step, Directions) and after.values.shape == before.values.shape:
-            lengths = _log_lengths(step, before.values)[:, None]
-            account = cls._of_columns(lengths, np.ones(1, bool))
         elif hasattr(step, "log_jacobian"):
             if np.array_equal(before.values, after.values, equal_nan=True):
                 return cls("exact")
@@ -171,11 +165,8 @@ class Account:
             weighed = step.directions * step.spreads[step.chosen, None]
             surplus = np.linalg.slogdet(2 * np.pi * weighed.T @ weighed)[1] / 2
             return surplus - ~np.isnan(values) @ np.log(step.spreads)
-        if isinstance(step, Directions):
-            # The model gives the sphere a thickness, which is taken out again.
-            lengths, n_factors = _log_lengths(step, values), values.shape[1]
-            thickness = np.log(2 * np.pi * _SHELL**2 / n_factors) / 2
-            return self._remainder(lengths[:, None]) - n_factors * lengths + thickness
+        if hasattr(step, "log_ratios"):
+            return np.asarray(step.log_ratios(values, self._remainder))
         if self.variances is not None:
             values = table.dense().values
             return np.concatenate([self._remainder(values[at]) for at in blocks(*values.shape)])
@@ -248,10 +239,6 @@ def _directions(step: Step, values: Values) -> Float[np.ndarray, "columns factor
 def _is_small_and_full(values: Any) -> bool:
     n_cells = np.prod(values.shape)
     return bool(n_cells <= _DENSE_CELLS and 2 * (values != 0).sum() > n_cells)
-
-
-def _log_lengths(step: Directions, factors: Values) -> PerRow:
-    return np.log(np.linalg.norm(factors - step.centre, axis=1).clip(1e-300))
 
 
 def _clips(step: Step, values: Values) -> bool:

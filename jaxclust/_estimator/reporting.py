@@ -51,6 +51,7 @@ class ReportingMixin:
             whose ``probability`` of differing from the other clusters is above 0.5. ``effect`` is
             ``mean - mean_elsewhere``, in the input's units, and ``log_bayes_factor`` sets the
             order. The clusters came from the same data, so the evidence ranks and does not test.
+            Where `structure_` is not "groups", a column ``caution`` says so.
         """
         check_is_fitted(self)
         if X is None and not markers.has_contrasts(self) and hasattr(self, "markers_"):

@@ -1,12 +1,13 @@
-"""Cells that record no measurement: a zero for "not measured", or an instrument's limit."""
+"""Cells that record no measurement: a slip, a zero for "not measured", an instrument's limit."""
 
 from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy import stats
 
-from jaxclust._common.messages import counted, listed
+from jaxclust._common.messages import counted, listed, quoted
 from jaxclust._prepare.steps import Step
 from jaxclust._read.table import Table, Values, standardise
 
@@ -19,6 +20,47 @@ _LEAST_PILE, _FEWEST_PILED = 0.05, 5
 _FEWEST_VALUES = 15
 _FEWEST_COLUMNS = 20
 _ROUNDS = 20
+# In ranges of the other cells.
+_WILD = 10
+
+
+@dataclass(eq=False)
+class WildAsMissing(Step, saved_as="wild cells"):
+    """A lone cell far beyond the range of its column, and of nearly every other column."""
+
+    low: Vector = field(default_factory=lambda: np.zeros(0))
+    high: Vector = field(default_factory=lambda: np.zeros(0))
+    note: str = ""
+
+    @classmethod
+    def of(cls, table: Table) -> Self:
+        """Its `note` is empty if there is none."""
+        values, columns = np.sort(table.values, axis=0), np.arange(table.values.shape[1])
+        n_seen = np.sum(~np.isnan(values), axis=0)
+        low, high = values[1], values[n_seen - 2, columns]
+        ranges = np.where(high > low, high - low, np.nan)
+        if len(ranges) >= _FEWEST_COLUMNS:
+            ranges = np.fmax(ranges, np.quantile(np.nan_to_num(ranges), 1 - _LEAST_PILE))
+        reach = np.where((n_seen > _FEWEST_PILED) & (ranges > 0), _WILD * ranges, np.inf)
+        step = cls(low - reach, high + reach)
+        if len(wild := np.argwhere(step._is_wild(table.values))):
+            (row, column), names = wild[0], table.column_names[table.kept]
+            step.note = (
+                f"Read {counted(len(wild), 'wild cell')} as missing, far beyond all the other "
+                f"values: {'first ' * (len(wild) > 1)}row {quoted(table.row_names[row])}, column "
+                f"{quoted(names[column])}, which holds {table.values[row, column]:g}."
+            )
+        return step
+
+    def transform(self, table: Table) -> Table:
+        values = table.dense().values
+        return replace(table, values=np.where(self._is_wild(values), np.nan, values))
+
+    def sentence(self) -> str:
+        return self.note
+
+    def _is_wild(self, values: Values) -> Bool[np.ndarray, "rows columns"]:
+        return (values < self.low) | (values > self.high)
 
 
 @dataclass(eq=False)

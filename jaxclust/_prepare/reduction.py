@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float
+from scipy import special
 
 from jaxclust._common.messages import counted
 from jaxclust._prepare.projections import Factors, fit_projection, project
@@ -76,6 +77,18 @@ def n_strong_factors(values: Values) -> int:
     return int(np.sum(variances > ratio**2 * np.median(variances)))
 
 
+def n_detectable_factors(values: Values) -> int:
+    """How many variances of the standardised columns pass the edge of Marchenko and Pastur's law.
+
+    That is lower than the threshold for denoising, which faint groups do not reach.
+    """
+    scores = standardise(values).values
+    short = scores if len(scores) <= scores.shape[1] else scores.T
+    variances, aspect = np.linalg.eigvalsh(short @ short.T)[1:], len(short) / short.shape[1]
+    noise = np.median(variances) / (1 - aspect / 3)
+    return int(np.sum(variances > noise * (1 + np.sqrt(aspect)) ** 2))
+
+
 def fences(values: Values) -> tuple[Vector, Vector]:
     """Limits far outside each column's bulk, so that one wild cell cannot flatten its column."""
     ordered, counts = np.sort(values, axis=0), np.sum(~np.isnan(values), axis=0)
@@ -91,6 +104,15 @@ def with_ties_broken(values: Values) -> Values:
     steps = np.diff(np.sort(values, axis=0), axis=0).T
     usual = [np.median(step[step > 0]) if (step > 0).any() else 0.0 for step in steps]
     return values + usual * np.random.default_rng(0).uniform(-0.5, 0.5, values.shape)
+
+
+def normal_scores(values: Values, rng: np.random.Generator) -> Values:
+    """Of each column's ranks. Ties are broken, and gaps filled, at random."""
+    noise, missing = rng.standard_normal(values.shape), np.isnan(values)
+    ranks = np.lexsort((noise, values), axis=0).argsort(axis=0)
+    return np.where(
+        missing, noise, special.ndtri((ranks + 0.5) / np.maximum(np.sum(~missing, 0), 1))
+    )
 
 
 def fit_reduction(

@@ -9,6 +9,9 @@ from jaxclust._report.sections import joined
 from jaxclust._results.attributes import (
     CONTAMINATION,
     counts_by_resampling,
+    doubt_about_structure,
+    is_count_given,
+    is_pooled,
     labels_of,
     own_probabilities,
     printable,
@@ -23,13 +26,10 @@ def answer(fit: Any, markers: pd.DataFrame | None) -> list[str]:
     if (classes := result(fit, "classes_")) is not None:
         groups = f"The fit learnt {len(classes)} classes from {len(fit.row_names_):,} rows."
         return [groups, _differences(fit, markers, "class"), _trust(fit)]
+    groups = f"{doubt_about_structure(fit)} {_groups(fit)}".lstrip()
     if labels_of(fit).max() < 1:
-        return [_groups(fit), _no_split(fit), _trust(fit)]
-    return [_groups(fit), _differences(fit, markers, "cluster"), _trust(fit)]
-
-
-def _is_count_given(fit: Any) -> bool:
-    return isinstance(getattr(fit, "n_clusters", None), int | np.integer)
+        return [groups, _no_split(fit), _trust(fit)]
+    return [groups, _differences(fit, markers, "cluster"), _trust(fit)]
 
 
 def _groups(fit: Any) -> str:
@@ -41,11 +41,11 @@ def _groups(fit: Any) -> str:
             return f"None of the {len(labels):,} rows is in a cluster."
         rows = f"Apart from {n_outside:,} left in no cluster, the {len(labels):,} rows"
     if len(sizes) == 1:
-        return f"{rows} form one group{', as asked' * _is_count_given(fit)}."
+        return f"{rows} form one group{', as asked' * is_count_given(fit)}."
     extent = f"{sizes.min():,} to {sizes.max():,}"
     if len(sizes) <= (_MOST_SIZES if sizes.max() < 1000 else 2):
         extent = joined([f"{size:,}" for size in sizes])
-    if _is_count_given(fit):
+    if is_count_given(fit):
         return f"{rows} were divided into the {len(sizes)} clusters asked for, of {extent} rows."
     return f"{rows} fall into {len(sizes)} clusters, of {extent} rows."
 
@@ -56,7 +56,7 @@ def _no_split(fit: Any) -> str:
         if len(supported := splits[splits["supported"]]):
             return f"A split into {supported['n_clusters'].iloc[0]} has support too; see below."
         return "The best way to split them is shown below, but the data do not support it."
-    if _is_count_given(fit):
+    if is_count_given(fit):
         return "No split was tried, so no variable marks a cluster."
     return "No split was firm enough to report, so no variable marks a cluster."
 
@@ -113,7 +113,7 @@ def _trust(fit: Any) -> str:
             n_sure = np.sum(own_probabilities(fit) >= SURE)
             rows = "every row is" if n_sure == len(labels) else f"{n_sure:,} of the rows are"
             facts.append(f"{rows} placed with probability {SURE} or more")
-        if not _is_count_given(fit):
+        if not is_count_given(fit):
             facts += _doubt_about_count(fit, labels.max() + 1, posterior)
     sentence = joined(facts) + ", but see the cautions below" * bool(result(fit, "cautions_"))
     return f"{sentence[0].upper()}{sentence[1:]}."
@@ -123,6 +123,11 @@ def _doubt_about_count(fit: Any, count: int, posterior: np.ndarray | None) -> li
     if posterior is None:
         return []
     chance = posterior[count] if count < len(posterior) else 0
+    if is_pooled(fit) and count == 1:
+        return ["groups too faint to beat one population may still be there"]
+    if is_pooled(fit):
+        votes = result(fit, "alternatives_")["votes"][count]
+        return [f"this number of clusters won {votes:.0%} of the vote"]
     if counts_by_resampling(fit):
         return [f"{chance:.0%} of resamples chose this number of clusters"]
     return [f"this number of clusters has probability {chance:.2f}"]

@@ -10,7 +10,13 @@ from jaxclust._common.messages import counted, listed
 from jaxclust._report.sections import Block, Heading, Share, rest, spelled
 from jaxclust._results import tables
 from jaxclust._results.annotations import Annotation, Annotations, row_groups, with_few_levels
-from jaxclust._results.attributes import CONTAMINATION, cluster_name, printable, result
+from jaxclust._results.attributes import (
+    CONTAMINATION,
+    cluster_name,
+    doubt_about_structure,
+    printable,
+    result,
+)
 
 _MOST_CLUSTERS = 30
 
@@ -22,9 +28,8 @@ def markers(fit: Any, table: pd.DataFrame | None, most: int) -> list[Block]:
         return own
     if table.empty:
         return ["No single variable clearly sets a cluster apart from the others.", *own]
-    blocks: list[Block] = [
-        "Each against all the others, in the input's units. Evidence is a log Bayes factor."
-    ]
+    words = "Each against all the others, in the input's units. Evidence is a log Bayes factor."
+    blocks: list[Block] = [f"{doubt_about_structure(fit)} {words}".lstrip()]
     if most > 10:
         blocks[0] += " The clusters came from the same data, so it ranks and does not test."
         each = max(3, min(10, 60 // len(groups)))
@@ -72,7 +77,7 @@ def ladder(fit: Any, most: int) -> list[Block]:
         return []
     rungs = tables.rungs_around_reported(fit, most)
     verdicts = np.where(rungs["supported"], "supported", "unsupported")
-    table = rungs[["n_clusters", "log_evidence", "firmness", "smallest"]].assign(
+    table = rungs.filter(["n_clusters", "log_evidence", "firmness", "votes", "smallest"]).assign(
         verdict=np.where(rungs["reported"], np.char.add(verdicts, ", reported"), verdicts)
     )
     words = (
@@ -96,7 +101,7 @@ def _group_names(fit: Any) -> dict[Any, str]:
 def _readable(markers: pd.DataFrame) -> pd.DataFrame:
     """Each variable has its own unit, and a level's means are shares."""
     levels = markers.get("level", pd.Series(None, markers.index, object))
-    table = markers.drop(columns=["level", "probability"], errors="ignore")
+    table = markers.drop(columns=["level", "probability", "caution"], errors="ignore")
     table["variable"] = [
         printable(name) + ("" if pd.isna(level) else f" = {printable(level)}")
         for name, level in zip(markers["variable"], levels, strict=True)

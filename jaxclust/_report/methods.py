@@ -12,6 +12,8 @@ from jaxclust._results.attributes import (
     counts_by_resampling,
     draws_of,
     installed_versions,
+    is_count_given,
+    is_pooled,
     labels_of,
     result,
 )
@@ -71,12 +73,14 @@ def methods(fit: Any, markers: pd.DataFrame | None) -> Section:
     shape = f"{len(fit.row_names_):,} rows and {len(fit.column_names_):,} columns"
     description = getattr(model, "_method", _MODELS.get(name))
     description = f"{description}, as jaxclust's {name}" if description else name
+    description = _pooled(fit) if is_pooled(fit) else description
     verb = "modelled" if is_classifier else "clustered"
     sentences = [
         f"The table had {shape}.",
         *_preparation(fit, model),
         f"The rows were {verb} with {description}.",
-        "The model was chosen from the data by jaxclust.cluster." * (model is not fit),
+        "The model was chosen from the data by jaxclust.cluster."
+        * (model is not fit and not is_pooled(fit)),
         _sampled_rows(fit, model),
         _inference(fit),
         "" if is_classifier else _count(fit),
@@ -87,6 +91,15 @@ def methods(fit: Any, markers: pd.DataFrame | None) -> Section:
     paragraph = " ".join(filter(None, sentences))
     works = [work for key, work in _WORKS.items() if key in paragraph]
     return Section("Methods", [paragraph, *[Heading("References")] * bool(works), *works])
+
+
+def _pooled(fit: Any) -> str:
+    family = "mixtures of Student t distributions (Peel and McLachlan 2000)"
+    return (
+        f"jaxclust.cluster, which pooled {fit.diagnostics_['n_members']} {family}"
+        f"{' and independent categories' * (result(fit, 'levels_') is not None)}, each fitted to "
+        "its own resample of the rows and columns"
+    )
 
 
 def _preparation(fit: Any, model: Any) -> list[str]:
@@ -112,6 +125,13 @@ def _inference(fit: Any) -> str:
     run = f"{counted(n_chains, 'chain')} of {n_draws:,} draws after warm-up"
     if tempering := result(fit, "tempering_"):
         run += f", with parallel tempering at {len(tempering['inverse_temperatures'])} temperatures"
+    if is_pooled(fit):
+        return (
+            f"The members were sampled by Gibbs' method ({run} in all), and their draws relabelled "
+            f"as by Stephens (2000). They {'passed' if converged else 'did not pass'} the checks "
+            "of convergence: R-hat and effective sample size (Vehtari et al. 2021), and agreement "
+            "between two halves of the members."
+        )
     summary = (
         "The draws were summarised by the partition of least expected variation of information "
         "(Wade and Ghahramani 2018), and relabelled as by Stephens (2000)."
@@ -128,7 +148,7 @@ def _inference(fit: Any) -> str:
 
 def _count(fit: Any) -> str:
     count = labels_of(fit).max() + 1
-    if isinstance(getattr(fit, "n_clusters", None), Integral):
+    if is_count_given(fit):
         how = "was fixed in advance"
     elif counts_by_resampling(fit):
         how = fit._count_method
@@ -138,7 +158,7 @@ def _count(fit: Any) -> str:
         how = "was inferred from the data"
     components = result(fit, "component_labels_")
     has_parts = components is not None and components.max() >= count
-    if result(fit, "n_classes_posterior_") is not None or has_parts:
+    if has_parts or (result(fit, "n_classes_posterior_") is not None and not is_pooled(fit)):
         how += "; a cluster could consist of several of the mixture's components"
     return f"The number of clusters, {count}, {how}."
 

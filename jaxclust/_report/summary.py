@@ -20,6 +20,8 @@ from jaxclust._results.attributes import (
     draws_of,
     factor_names,
     installed_versions,
+    is_count_given,
+    is_pooled,
     labels_of,
     printable,
     result,
@@ -60,7 +62,11 @@ def title_of(fit: Any) -> str:
     shape = f"{counted(len(fit.row_names_), 'row')} x {counted(len(fit.column_names_), 'column')}"
     if (classes := result(fit, "classes_")) is not None:
         return f"{type(fit).__name__}: {len(classes)} classes, from {shape}"
-    return f"{type(fit).__name__}: {counted(labels_of(fit).max() + 1, 'cluster')} in {shape}"
+    doubt = {
+        "none": "; no split beats one population",
+        "doubtful": "; they are doubtful, since a continuum might split as well",
+    }.get(result(fit, "structure_"), "")
+    return f"{type(fit).__name__}: {counted(labels_of(fit).max() + 1, 'cluster')} in {shape}{doubt}"
 
 
 def sections_of(
@@ -114,12 +120,14 @@ def _clusters(fit: Any, most: int) -> list[Block]:
     shown = table[: 3 * most].rename(columns={"probability": "mean probability"})
     shown["members"] = [_few(fit.row_names_[labels == label]) for label in shown["cluster"]]
     blocks: list[Block] = [_with_contamination_named(shown), *rest(table, 3 * most, "cluster")]
-    if (posterior := result(fit, "n_clusters_posterior_")) is not None:
-        likely = [k for k in np.argsort(-posterior, kind="stable")[:5] if posterior[k] >= 0.005]
-        chances = ", ".join(f"P({k}) = {posterior[k]:.2f}" for k in sorted(likely))
+    posterior = result(fit, "n_clusters_posterior_")
+    if posterior is not None and not is_count_given(fit) and result(fit, "structure_") != "none":
+        likely = sorted(k for k in np.argsort(-posterior)[:5] if posterior[k] >= 0.005)
+        chances = ", ".join(f"P({k}) = {posterior[k]:.2f}" for k in likely)
         words = f"Posterior of the number of clusters: {chances}."
         if counts_by_resampling(fit):
-            words = f"How often resampling the rows chose each number of clusters: {chances}."
+            shares = ", ".join(f"{k} in {posterior[k]:.0%}" for k in likely)
+            words = f"How often the resamples have each number of clusters: {shares}."
         elif posterior[labels.max() + 2 :].sum() > 0.5:
             words += (
                 " Most draws have more clusters than the table, which leaves out any that the "
@@ -251,7 +259,9 @@ def _settings(fit: Any, most: int) -> list[Block]:
 
     chosen = getattr(fit, "model_", None)
     versions = [f"{name} {number}" for name, number in installed_versions().items()]
-    calls = [call(fit)] if chosen is None else [call(fit), f"It chose {call(chosen)}"]
+    calls = [call(fit)]
+    if chosen is not None and not is_pooled(fit):
+        calls.append(f"It chose {call(chosen)}")
     return [*calls, f"Summarised with {', '.join(versions)}."]
 
 

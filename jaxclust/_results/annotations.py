@@ -9,6 +9,7 @@ import pandas as pd
 from sklearn.metrics import adjusted_mutual_info_score
 
 from jaxclust._common.messages import counted, listed, warn
+from jaxclust._read.covariates import places_of
 from jaxclust._results.attributes import labels_of
 
 # Whole numbers with no more distinct values than this are codes, such as a stage or a batch.
@@ -119,6 +120,9 @@ def _matched(frame: pd.DataFrame, row_names: np.ndarray) -> tuple[pd.DataFrame, 
         if max(shares, default=0) >= max(_share(wanted, names), 0.5):
             best = int(np.argmax(shares))
             names, frame = candidates[best], frame.iloc[:, np.arange(frame.shape[1]) != best]
+    places = places_of(wanted, names)
+    rewritten = dict(zip(names[places[places >= 0]], wanted[places >= 0], strict=True))
+    names = pd.Index([rewritten.get(name, name) for name in names], dtype=object)
     if not _share(wanted, names):
         turned = " Its columns do: pass annotations.T." * bool(_share(wanted, _text(frame.columns)))
         raise ValueError(

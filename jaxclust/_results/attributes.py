@@ -60,9 +60,26 @@ def with_contamination(membership: np.ndarray) -> Float[np.ndarray, "rows cluste
     return np.column_stack([membership, np.clip(1 - membership.sum(axis=1), 0, 1)])
 
 
+def is_pooled(fit: Any) -> bool:
+    """Whether its draws are those of many members, each on its own resample."""
+    return hasattr(fit, "structure_")
+
+
+def is_count_given(fit: Any) -> bool:
+    return isinstance(getattr(fit, "n_clusters", None), int | np.integer)
+
+
 def counts_by_resampling(fit: Any) -> bool:
-    """Whether ``n_clusters_posterior_`` holds the votes of resamples, and not of draws."""
+    """Whether ``n_clusters_posterior_`` follows the votes of resamples, and is no posterior."""
     return hasattr(fit, "_count_method")
+
+
+def doubt_about_structure(fit: Any) -> str:
+    """A sentence, if the fit was compared with one population and is not plainly more."""
+    return {
+        "none": "No split of these rows beats one population, so there may be no groups.",
+        "doubtful": "The groups are doubtful: the rows split, but a continuum might split as well.",
+    }.get(getattr(fit, "structure_", ""), "")
 
 
 def selects_factors(fit: Any) -> bool:

@@ -9,7 +9,7 @@ from scipy import special
 
 from jaxclust._read.sparse import Matrix
 from jaxclust._read.table import Table
-from jaxclust._results.attributes import result
+from jaxclust._results.attributes import doubt_about_structure, result
 from jaxclust._results.cells import features_of, kept_table
 from jaxclust._results.moments import ByGroup, Moments, moments_of, of_the_rest
 
@@ -111,6 +111,7 @@ def markers_table(fit: Any, contrasts: Contrasts) -> pd.DataFrame:
     }
     if contrasts.levels is not None:
         table["level"] = pd.Series(contrasts.levels[features], dtype=object)
+    caution = {"caution": doubt} if (doubt := doubt_about_structure(fit)) else {}
     return pd.DataFrame(
         table
         | {
@@ -120,6 +121,7 @@ def markers_table(fit: Any, contrasts: Contrasts) -> pd.DataFrame:
             "log_bayes_factor": evidence[order],
             "probability": contrasts.probabilities[cells],
         }
+        | caution
     )
 
 

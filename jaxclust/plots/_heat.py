@@ -1,5 +1,6 @@
 """Images of the variables that tell the clusters apart."""
 
+from textwrap import fill
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from jaxclust._common.arguments import check_integer
 from jaxclust._read.sparse import dense
 from jaxclust._read.table import standardise
 from jaxclust._results.annotations import annotations_of
-from jaxclust._results.attributes import labels_of, result, selects_factors
+from jaxclust._results.attributes import doubt_about_structure, labels_of, result, selects_factors
 from jaxclust._results.cells import feature_names, features_of, kept_table
 from jaxclust._results.markers import Contrasts, contrasts_of, in_turns
 from jaxclust.plots import _style
@@ -75,7 +76,8 @@ def markers(fit: Any, *, n_variables: int = 30, ax: Axes | None = None) -> Axes:
     _image(ax, scores, "mean standard score")
     _style.name_ticks(ax, "x", contrasts.clusters)
     _style.name_ticks(ax, "y", feature_names(fit, contrasts.columns, levels)[chosen])
-    ax.set_xlabel("class" if hasattr(fit, "classes_") else "cluster")
+    noun = "class" if hasattr(fit, "classes_") else "cluster"
+    ax.set_xlabel(f"{noun}\n{fill(doubt_about_structure(fit), 50)}".strip())
     if len(contrasts.clusters) <= _MOST_WRITTEN_CLUSTERS and len(chosen) <= _style.MOST_NAMES:
         for (row, cluster), mean in np.ndenumerate(means):
             is_share = levels is not None and levels[chosen[row]] is not None

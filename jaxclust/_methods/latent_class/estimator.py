@@ -15,7 +15,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from jaxclust._common.memory import require_memory
 from jaxclust._common.messages import warn
-from jaxclust._estimator.sampled import Plan, Problem, Run, SampledEstimator
+from jaxclust._estimator.held import Held
+from jaxclust._estimator.sampled import Plan, Problem, SampledEstimator
 from jaxclust._methods.latent_class import dependence, results
 from jaxclust._methods.latent_class.columns import Families
 from jaxclust._methods.latent_class.predictive import (
@@ -29,7 +30,7 @@ from jaxclust._methods.latent_class.sampler import LatentClassSampler
 from jaxclust._methods.latent_class.search import Labels, Search
 from jaxclust._posterior.partitions import count_posterior, thin
 from jaxclust._read.kinds import check_categorical
-from jaxclust._read.mixed import Levels, indicators, mixed_table, recoded
+from jaxclust._read.mixed import Levels, MixedTable, indicators, mixed_table, recoded
 from jaxclust._read.table import Table, Values
 from jaxclust._sampling.modes import FAR_BELOW, Origins
 from jaxclust._search.guides import differing
@@ -203,25 +204,22 @@ class LatentClassMixture(ClusterMixin, SampledEstimator):
             {"families": families, "partitions": [solutions[0].labels for solutions in by_count]},
         )
 
-    def _fit(self, table: Table, *arguments: Any, **named_arguments: Any) -> None:
+    def _fit(self, table: Table, *arguments: Any, held: Held | None = None, **others: Any) -> None:
+        if held is not None:
+            return self._hold(cast(MixedTable, table), held)
         problem, values = self._problem_for(table), table.values
         families, rng = problem.context["families"], np.random.default_rng(problem.seed)
         classes = replace(cast(LatentClassSampler, problem.sampler).classes, on_host=True)
         run = self._sample(problem)
 
-        self._families = asdict(families)
-        self._keep_classes(run, values, classes, rng)
-        self.column_types_ = table.expand(families.types(), np.array(None))
-        self.means_, self._shares = results.profiles(table, self.levels_, self.membership_)
+        further = run.further_positions(-(-_FURTHER_DRAWS // self.n_chains), 2)
+        rounds = [[position["labels"] for position in positions] for positions in further]
+        inclusion = run.draws.averages["inclusion"].mean(axis=0)
+        factors = self._describe(table, families, rounds, inclusion, rng)
         self.n_classes_posterior_ = count_posterior(run.draws.traces["_n_classes"])
         self._keep_partitions(
             problem.context["partitions"], Search(classes, count_prior(len(values)), rng)
         )
-        evidence = classes.evidence(classes.statistics({"labels": self.labels_}, self.n_clusters_))
-        factors = families.in_table_order(np.asarray(evidence.log_bayes_factors))
-        inclusion = families.in_table_order(run.draws.averages["inclusion"].mean(axis=0))
-        self.log_bayes_factors_ = table.expand(factors, np.nan)
-        self.inclusion_probabilities_ = table.expand(inclusion, 0.0)
 
         self.cautions_: list[str] = []
         if self.n_clusters is None and self.n_clusters_ > 1:
@@ -230,6 +228,42 @@ class LatentClassMixture(ClusterMixin, SampledEstimator):
         account = results.explanation(families.types(), posterior)
         left_out = getattr(table, "left_out", "")
         self.explanation_ = " ".join([account, *self.cautions_, left_out]).strip()
+
+    def _hold(self, table: MixedTable, held: Held) -> None:
+        """Take pooled draws of these rows in place of a run."""
+        self.__dict__.update(held.results, levels_=table.levels, cautions_=[])
+        families = Families.of(table.values, self._has_levels(table))
+        classes, rng = families.likelihood(table.values), np.random.default_rng(held.seed)
+        draws = thin(self._label_draws(), _FURTHER_DRAWS)
+        inclusion = np.mean([_evidence(classes, draw).inclusion for draw in draws], axis=0)
+        self._describe(table, families, held.rounds, inclusion * (self.n_clusters_ > 1), rng)
+        self.n_classes_posterior_, self.explanation_ = self.n_clusters_posterior_, table.left_out
+        self._keep_partitions(held.partitions, Search(classes, count_prior(len(self.labels_)), rng))
+
+    def _placed(self, labels: Labels, values: Values) -> Labels:
+        """New rows' likeliest clusters under any partition of the fitted ones."""
+        families, rng = Families(**self._families), np.random.default_rng(0)
+        classes = families.likelihood(self._scoring["fitted"])
+        draw = parameters_given(labels, classes, _DIRICHLET_WEIGHT, rng)
+        return ClassesPredictive(draw, families).log_joint(values).argmax(axis=0)
+
+    def _describe(
+        self,
+        table: Table,
+        families: Families,
+        rounds: Any,
+        inclusion: np.ndarray,
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        """Set what follows from the labels. Returns the kept columns' log Bayes factors."""
+        self._families, classes = asdict(families), families.likelihood(table.values)
+        self._keep_classes(rounds, table.values, classes, rng)
+        self.column_types_ = table.expand(families.types(), np.array(None))
+        self.means_, self._shares = results.profiles(table, self.levels_, self.membership_)
+        factors = families.in_table_order(_evidence(classes, self.labels_).log_bayes_factors)
+        self.log_bayes_factors_ = table.expand(factors, np.nan)
+        self.inclusion_probabilities_ = table.expand(families.in_table_order(inclusion), 0.0)
+        return factors
 
     def _has_levels(self, table: Table) -> Bool[np.ndarray, " kept"]:
         return np.array([*map(bool, self.levels_)])[table.kept]
@@ -264,15 +298,15 @@ class LatentClassMixture(ClusterMixin, SampledEstimator):
             warn(self.cautions_[-1])
 
     def _keep_classes(
-        self, run: Run, values: Values, classes: LatentClasses, rng: np.random.Generator
+        self, drawn: Any, values: Values, classes: LatentClasses, rng: np.random.Generator
     ) -> None:
-        """Parameters from a few further draws, for densities and for predictions."""
+        """Parameters given rounds of each chain's labels, for densities and for predictions."""
         rounds: list[list[Draw]] = []
         kept = []
-        for positions in run.further_positions(-(-_FURTHER_DRAWS // self.n_chains), 2):
+        for partitions in drawn:
             rounds.append([])
-            for position in positions:
-                labels = np.unique(position["labels"], return_inverse=True)[1]
+            for slots in partitions:
+                labels = np.unique(slots, return_inverse=True)[1]
                 draw = parameters_given(labels, classes, _DIRICHLET_WEIGHT, rng)
                 overlaps = np.eye(labels.max() + 1)[:, labels] @ self.membership_
                 rounds[-1].append(draw)
@@ -285,3 +319,7 @@ class LatentClassMixture(ClusterMixin, SampledEstimator):
 
     def _predictive_of(self, draw: Draw, fitted: Values) -> ClassesPredictive:
         return ClassesPredictive(draw, Families(**self._families))
+
+
+def _evidence(classes: LatentClasses, labels: Labels) -> Any:
+    return classes.evidence(classes.statistics({"labels": labels}, int(labels.max()) + 1))

@@ -5,12 +5,14 @@ from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from sklearn.base import ClusterMixin
 
 from jaxclust._common.arguments import check_bool, check_integer
+from jaxclust._estimator.held import Held
 from jaxclust._estimator.many_rows import Draw, ManyRowsEstimator, elliptical
 from jaxclust._estimator.sampled import Plan, Problem, Run
+from jaxclust._methods.student.given_labels import best_pooling, position_given
 from jaxclust._methods.student.many_rows import StudentComponentSampler, entries_of, student_search
 from jaxclust._methods.student.sampler import (
     StudentSampler,
@@ -117,7 +119,9 @@ class StudentMixture(ClusterMixin, ManyRowsEstimator):
         check_integer("n_factors", self.n_factors, most=_MOST_FACTORS, optional=True)
         check_bool("standardize", self.standardize, optional=True)
 
-    def _fit(self, table: Table, *arguments: Any, **named_arguments: Any) -> None:
+    def _fit(self, table: Table, *arguments: Any, held: Held | None = None, **others: Any) -> None:
+        if held is not None:
+            return self._hold(table, held)
         problem = self._problem_for(table)
         sample = self._sample_components if "layout" in problem.context else self._sample_collapsed
         traces = sample(self.factors_, problem).draws.traces
@@ -125,6 +129,32 @@ class StudentMixture(ClusterMixin, ManyRowsEstimator):
             name: float(np.median(traces[name])) for name in ("covariance_pooling", "tail_freedom")
         }
         self.inclusion_probabilities_, self.log_bayes_factors_ = score_columns(table, self.labels_)
+
+    def _hold(self, table: Table, held: Held) -> None:
+        """Take pooled draws of these factors in place of a run."""
+        self.__dict__.update(held.results)
+        self.factors_ = factors = table.values
+        pooling = best_pooling(factors, self.component_labels_, self._predictive_of)
+        rounds = [[position_given(factors, at, pooling) for at in own] for own in held.rounds]
+        self._keep_predictive(factors, rounds)
+        laws: Any = [self._predictive_of(at, factors) for at in held.predicting(rounds)]
+        self._components = components_of(laws, self.labels_)
+        self.hyperparameters_ = {
+            "covariance_pooling": float(POOLING[pooling]),
+            "tail_freedom": float(np.median([law.tails for law in laws])),
+        }
+        self.inclusion_probabilities_, self.log_bayes_factors_ = score_columns(table, self.labels_)
+
+    def _placed(
+        self, labels: Int[np.ndarray, " fitted"], values: Values
+    ) -> Int[np.ndarray, " rows"]:
+        """New rows' likeliest clusters under any partition of the fitted ones."""
+        pooling = int(np.searchsorted(POOLING, self.hyperparameters_["covariance_pooling"]))
+        law: Any = self._predictive_of(
+            position_given(self.factors_, labels, pooling), self.factors_
+        )
+        count = labels.max() + 1
+        return membership([(law.estimated(), np.arange(count))], values, count).argmax(axis=1)
 
     def _pose(self, table: Table, seed: int) -> Problem:
         self.factors_ = factors = self._reduced(table)

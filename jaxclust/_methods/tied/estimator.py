@@ -65,7 +65,7 @@ class TiedMixture(CollapsedMixture):
         check_choice("covariance", self.covariance, ("tied", "spherical"))
         check_integer("n_factors", self.n_factors, most=_MOST_FACTORS, optional=True)
 
-    def _pose(self, table: Table, seed: int, partitions: Any = ()) -> Problem:  # type: ignore[override]
+    def _pose(self, table: Table, seed: int) -> Problem:
         n_rows, count = len(table.values), self.n_clusters
         step = Project("pca", self.n_factors or n_usual_factors(n_rows))
         self.factors_ = points = self._prepare(step, table).values
@@ -73,7 +73,7 @@ class TiedMixture(CollapsedMixture):
         clusters = TiedClusters(points, freedom, self.covariance == "spherical")
         prior: Any = MixtureOfFiniteMixtures.for_items(n_rows, weight=_WEIGHT)
         prior = FiniteDirichlet(int(count), _WEIGHT) if count else prior
-        return self._posed(prior, clusters, points, seed, proposed=partitions)
+        return self._posed(prior, clusters, points, seed)
 
     def _fit(self, table: Table, **fit_arguments: Any) -> None:  # type: ignore[override]
         problem = self._problem_for(table, **fit_arguments)

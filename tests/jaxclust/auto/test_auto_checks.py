@@ -1,4 +1,4 @@
-"""The checks that choose a model. They are NumPy alone, so nothing here compiles."""
+"""What is settled about a table before any member sees it. Nothing here compiles."""
 
 import numpy as np
 import pytest
@@ -6,15 +6,20 @@ from scipy import stats
 
 from benchmarks.accuracy.auto_simulations import (
     CLUSTERED,
-    GAUSSIAN_POPULATIONS,
     OTHER_POPULATIONS,
     correlated_simulation,
     equidistant,
 )
 from benchmarks.common.simulations import sparse_simulation
+from jaxclust._auto.copies import near_copies
+from jaxclust._auto.preparation import prepared
+from jaxclust._prepare.levels import RowLevels
+from jaxclust._prepare.limits import SpreadLimits, WildAsMissing, piled_limits, zeros_mean_missing
 from jaxclust._prepare.logarithms import fit_logarithms, take_logarithms
 from jaxclust._prepare.reduction import fit_reduction, reduce
-from jaxclust._prepare.screening import screen, suits_selection
+from jaxclust._prepare.screening import structured_columns
+from jaxclust._read.conversion import as_table
+from tests.jaxclust.auto import awkward_tables as tables
 
 
 @pytest.fixture
@@ -22,46 +27,94 @@ def rng():
     return np.random.default_rng(0)
 
 
-def goes_to_selection(values):
-    return suits_selection(values, screen(values))
+def steps_for(values, normalize="auto"):
+    steps = []
+
+    def prepare(step, table):
+        steps.append(type(step))
+        return step.fit(table)
+
+    prepared(as_table(values), prepare, normalize, 1)
+    return steps
 
 
-def test_a_sparse_signal_and_pure_noise_go_to_the_diagonal_model(rng):
-    assert goes_to_selection(sparse_simulation(0, 60, 300).values)
-    assert goes_to_selection(rng.normal(size=(40, 300)) * rng.lognormal(size=300))
-
-
-def test_plain_clusters_go_to_the_diagonal_model_only_for_their_missing_cells(rng):
-    values = 4 * rng.normal(size=(3, 8))[np.arange(150) % 3] + rng.normal(size=(150, 8))
-    assert not goes_to_selection(values)
-    assert goes_to_selection(np.where(rng.random(values.shape) < 0.2, np.nan, values))
-
-
-def test_what_the_diagonal_model_would_cut_up_does_not_go_to_it(rng):
-    continuum = rng.normal(size=(60, 300))
-    continuum[:, :10] += 2 * rng.normal(size=(60, 1))
-    wild = rng.normal(size=(60, 300))
-    wild[3, 2] = 1e6
-    heavy, factors = rng.standard_t(3, (60, 300)), GAUSSIAN_POPULATIONS["five factors, 60 x 1000"]
-    assert not any(map(goes_to_selection, [continuum, wild, heavy, factors(rng)]))
-
-
-def test_correlated_informative_columns_are_kept_and_noise_is_not():
-    values, _, informative = correlated_simulation(0)
-    found = screen(values)
-    assert not found.is_diagonal
-    assert found.structured[informative].sum() >= 18 and found.structured[~informative].sum() <= 2
+@pytest.mark.parametrize("table", [correlated_simulation(0), sparse_simulation(0, 60, 300)])
+def test_informative_columns_are_kept_and_noise_is_not(table):
+    kept = structured_columns(table.values)
+    assert kept[table.informative].mean() >= 0.7 and kept[~table.informative].sum() <= 2
 
 
 def test_clusters_are_not_hidden_by_a_stronger_block_of_correlated_columns(rng):
     values = rng.normal(size=(80, 300))
     values[:, :25] += 3 * rng.normal(size=(80, 1))
     values[:40, 25:33] += 3
-    assert screen(values).structured[:33].all()
+    assert structured_columns(values)[:33].all()
 
 
-def test_shifts_too_faint_for_any_one_column_keep_all_columns(rng):
-    assert screen(CLUSTERED["faint in every column, 60 x 1000"](rng)[0]).structured.all()
+def test_faint_shifts_and_piles_of_zeros_single_out_no_column(rng):
+    assert structured_columns(CLUSTERED["faint in every column, 60 x 1000"](rng)[0]).all()
+    assert structured_columns(np.log1p(rng.poisson(rng.lognormal(-1, 1, 200), (600, 200)))).all()
+
+
+def test_the_level_is_removed_from_wide_tables_only_and_on_request(rng):
+    offsets = 3.0 * (np.arange(40)[:, None] % 2)
+    narrow, wide = (rng.normal(size=(40, n_columns)) + offsets for n_columns in (6, 200))
+    assert RowLevels in steps_for(wide) and RowLevels not in steps_for(wide, None)
+    assert RowLevels not in steps_for(narrow) and RowLevels in steps_for(narrow, "level")
+
+
+def test_a_long_tail_or_a_rare_group_is_no_wild_cell(rng):
+    rare = rng.normal(size=(200, 4)) + 100 * (np.arange(200) < 3)[:, None]
+    for values in (rare, rng.lognormal(0, 1, (60, 1000)), rng.standard_t(3, (500, 5))):
+        assert not WildAsMissing.of(as_table(values)).note
+
+
+def test_offset_and_contrast_are_undone_despite_gaps(rng):
+    profile = rng.normal(8, 2, 300)
+    values = rng.normal(size=(20, 1)) + rng.uniform(0.8, 1.25, (20, 1)) * profile
+    values[0, profile < 8] = np.nan
+    levelled = RowLevels().fit(as_table(values)).values
+    assert np.nanstd(levelled, axis=0).max() < 0.05
+
+
+def test_only_scattered_zeros_far_below_the_rest_are_missing(rng):
+    intensities, groups = tables.zeros_for_missing()
+    assert zeros_mean_missing(intensities) and zeros_mean_missing(np.log2(1 + intensities))
+    switched_off = rng.normal(20, 1, (24, 100))
+    switched_off[groups == 1, :30] = 0
+    counts = tables.depth()[0]
+    shallow = np.log2(1 + 1e6 * counts / counts.sum(axis=1, keepdims=True))
+    others = [
+        shallow,
+        switched_off,
+        counts,
+        np.log2(1 + counts),
+        np.log2(1 + tables.sparse_counts()[0]),
+    ]
+    assert not any(map(zeros_mean_missing, [*others, 1.0 * (rng.random((40, 60)) < 0.5)]))
+
+
+def test_censored_cells_get_back_their_spread_and_correlation(rng):
+    whole = rng.normal(size=(1000, 3)) + rng.normal(size=(1000, 1))
+    values = np.clip(whole, -0.7, [np.inf, np.inf, 1.5])
+    floors, ceilings = piled_limits(values)
+    np.testing.assert_array_equal([floors, ceilings], [[-0.7] * 3, [np.nan, np.nan, 1.5]])
+    spread = SpreadLimits(floors, ceilings).fit(as_table(values)).values
+    np.testing.assert_allclose(np.cov(spread.T), np.cov(whole.T), atol=0.25)
+
+
+def test_scores_and_piles_that_stand_apart_are_no_limits(rng):
+    apart = np.where(rng.random(200) < 0.4, 0, rng.normal(10, 1, 200))
+    values = np.column_stack([apart, rng.poisson(1, 200), rng.normal(size=200).round(1)])
+    assert np.isnan(piled_limits(values)).all()
+
+
+def test_replicates_are_near_copies_but_a_small_design_and_tight_clusters_are_not(rng):
+    samples = np.repeat(rng.normal(size=(30, 100)), 3, axis=0) + 0.05 * rng.normal(size=(90, 100))
+    np.testing.assert_array_equal(near_copies(samples, 1), np.arange(90) // 3 * 3)
+    tight = rng.normal(size=(60, 100)) * np.where(np.arange(60) < 10, 0.05, 1)[:, None]
+    for values in (samples[:24], tight):
+        np.testing.assert_array_equal(near_copies(values, 1), np.arange(len(values)))
 
 
 @pytest.mark.parametrize("sign", [1, -1])

@@ -34,9 +34,11 @@ def golub():
 def test_golub_gives_the_three_leukaemias(golub):
     example, fit = golub
     assert fit.converged_ and ari(example.target, fit.labels_) >= 0.8
-    assert isinstance(fit.model_, jc.TiedMixture)
-    assert "principal components" in fit.explanation_ and "conditional" in fit.explanation_
-    assert fit.inclusion_probabilities_[example.data.columns.get_loc("Zyxin (X95735_at)")] > 0.99
+    assert fit.structure_ == "groups" and "principal components" in fit.explanation_
+    assert "caution" not in fit.markers() and "doubtful" not in str(fit.summary())
+    zyxin = example.data.columns.get_loc("Zyxin (X95735_at)")
+    # Sure given the labels, and less so over the resamples' partitions.
+    assert fit.log_bayes_factors_[zyxin] > 5 and 0.8 < fit.inclusion_probabilities_[zyxin] < 1
     assert fit.similarity_.shape == (38, 38) and fit.tempering_ is fit.model_.tempering_
     np.testing.assert_array_equal(fit.predict(example.data), fit.labels_)
     np.testing.assert_array_equal(fit.point_estimate(), fit.labels_)
@@ -45,7 +47,30 @@ def test_golub_gives_the_three_leukaemias(golub):
 def test_a_chosen_count_is_not_stated_as_certain(golub):
     fit = golub[1]
     assert fit.n_clusters_posterior_.sum() == pytest.approx(1)
-    assert 0.3 < fit.n_clusters_posterior_[3] < 1 and "of resamples" in fit.explanation_
+    assert fit.n_clusters_posterior_.argmax() == 3 and "votes" in fit.explanation_
+    assert "Posterior of" not in str(fit.summary()) and "P(3)" not in str(fit.summary())
+    assert "does not say that the count is right" in fit.convergence_message_
+
+
+def test_the_results_come_from_the_draws_in_idata(golub):
+    fit = golub[1]
+    draws = fit.idata_["partitions"]["labels"].values.reshape(-1, 38)
+    together = np.mean(draws[:, :, None] == draws[:, None], axis=0)
+    np.testing.assert_allclose(fit.similarity_, together)
+    counts = np.bincount([len(set(draw)) for draw in draws])
+    np.testing.assert_allclose(fit.n_clusters_posterior_, counts / len(draws))
+    # Some patients lie between the leukaemias, and resampling shows it.
+    own = fit.membership_[np.arange(38), fit.labels_]
+    assert np.median(own) > 0.9 and own.min() < 0.8
+
+
+def test_a_count_that_is_asked_for_and_another_order_of_the_rows_change_nothing(golub):
+    (example, fit), order = golub, np.random.default_rng(0).permutation(38)
+    given = jc.cluster(example.data.iloc[order], 5, n_chains=3, n_draws=7, random_state=0)
+    assert ari(given.labels_, fit.labels_at(5)[order]) == 1
+    assert given.idata_["partitions"]["labels"].shape == (3, 7, 38) and not given.converged_
+    assert list(given.n_clusters_posterior_) == [0, 0, 0, 0, 0, 1]
+    assert "number of clusters:" not in str(given.summary())
 
 
 def test_every_count_has_its_partition_also_after_saving(golub, tmp_path):
@@ -72,6 +97,7 @@ def test_noise_columns_are_set_aside_and_new_rows_are_predicted():
     with pytest.warns(UserWarning, match="constant"):
         fit = jc.cluster(table(VALUES), **SHORT_RUN)
     np.testing.assert_array_equal(fit.labels_, CLASSES)
+    assert fit.membership_.max(axis=1).min() > 0.95
     assert list(np.flatnonzero(fit.inclusion_probabilities_ > 0.5)) == [41, 42, 43, 44]
     assert "the other 40 look like noise" in fit.explanation_
     np.testing.assert_allclose(fit.means_[0, 41:], VALUES[:30].mean(axis=0), atol=0.05)
@@ -88,6 +114,7 @@ def test_one_correlated_or_heavy_tailed_population_is_one_cluster():
     assert list(fits[0].alternatives_["supported"]) == [True] + [False] * 9
     assert fits[0].labels_at(2).max() == 1 and "do not support" in fits[0].explanation_
     assert not fits[0].inclusion_probabilities_.any()
+    assert "no split beats one population" in str(fits[0].summary()).splitlines()[0]
     light, wide = (fit.model_.hyperparameters_["tail_freedom"] for fit in fits)
     assert wide < 8 < light
 
@@ -113,10 +140,46 @@ def test_copies_of_rows_are_not_clusters_and_the_fit_reports(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_sparse_signal_is_left_to_the_selection_model():
+def test_a_few_columns_among_a_thousand_are_found():
     values, labels, informative = kim_simulation(0)
-    fit = jc.cluster(values, 4, **SHORT_RUN)
-    assert isinstance(fit.model_, jc.SelectionMixture) and "4 clusters asked" in fit.explanation_
+    fit = jc.cluster(values, **SHORT_RUN)
     assert ari(labels, fit.labels_) == ari(labels, fit.predict(values)) == 1
     selected = fit.inclusion_probabilities_ > 0.5
     assert selected[informative].sum() >= 15 and selected[~informative].sum() <= 1
+
+
+def test_clusters_forced_on_one_population_carry_a_caution(tmp_path):
+    fit = jc.cluster(correlated_clusters([60, 0, 0])[0], 2, **SHORT_RUN)
+    assert fit.structure_ == "none" and fit.n_clusters_ == 2
+    cautions = fit.markers()["caution"]
+    assert len(cautions) and cautions.str.startswith("No split of these rows beats").all()
+    page = fit.report(tmp_path / "fit.html").read_text(encoding="utf-8")
+    assert '<p class="answer">No split of these rows beats' in page
+
+
+def test_a_wild_cell_is_named_and_changes_nothing():
+    values = VALUES.copy()
+    values[7, 2] = 9999
+    with pytest.warns(UserWarning, match="wild cell.*row 7, column 2, which holds 9999"):
+        fit = jc.cluster(values, **SHORT_RUN)
+    np.testing.assert_array_equal(fit.labels_, CLASSES)
+    assert "9999" in fit.cautions_[0] and fit.markers()["mean"].abs().max() < 10
+
+
+def test_a_checkpoint_goes_on_without_preparing_or_searching_again(tmp_path, monkeypatch):
+    options = SHORT_RUN | {"checkpoint": tmp_path / "run.npz", "random_state": None}
+    overlapping = VALUES + 4 * np.random.default_rng(0).normal(size=VALUES.shape)
+    first = jc.cluster(overlapping, 3, **options)
+    for name in ("estimator.prepared", "levels.searched"):
+        monkeypatch.setattr(f"jaxclust._auto.{name}", None)
+    longer = jc.cluster(overlapping, 3, **options | {"n_draws": 200})
+    draws = [fit.idata_["partitions"]["labels"].values for fit in (first, longer)]
+    np.testing.assert_array_equal(draws[1][:, :150], draws[0])
+    assert draws[1].shape[1] == 200 and longer.explanation_.count("pooled") == 1
+
+
+@pytest.mark.slow
+def test_vectorised_and_tempered_members_give_the_same_clusters():
+    fit = jc.cluster(VALUES, vectorize=True, temperatures=[1, 1.5, 3], **SHORT_RUN)
+    np.testing.assert_array_equal(fit.labels_, CLASSES)
+    assert fit.tempering_["swap_rates"].shape == (2,) and fit.tempering_["swap_rates"].min() > 0

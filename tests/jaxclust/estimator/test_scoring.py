@@ -16,7 +16,6 @@ from jaxclust._estimator.base import Estimator
 from jaxclust._posterior.idata import as_datatree, import_arviz, to_idata
 from jaxclust._posterior.mixtures import Conjugate
 from jaxclust._prepare.columns import MostVariable, Scaling
-from jaxclust._prepare.directions import Directions
 from jaxclust._prepare.projections import Project
 from jaxclust._prepare.reduction import Reduce
 from jaxclust._prepare.shared_factors import SharedFactors
@@ -124,7 +123,7 @@ def test_a_search_does_not_reward_discarding():
     assert GridSearchCV(Halves(), grid, cv=2).fit(X).best_params_["steps"][0].n_factors == 3
 
 
-def test_factors_and_their_directions_are_scored_in_the_input_too():
+def test_leading_factors_are_scored_in_the_input_too():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(800, 12)) @ (9 * rng.normal(size=(12, 40))) + rng.normal(size=(800, 40))
     scores = [
@@ -132,10 +131,9 @@ def test_factors_and_their_directions_are_scored_in_the_input_too():
         for steps in (
             [Project("pca", 12)],
             [LeadingFactors(12)],
-            [LeadingFactors(12), Directions()],
         )
     ]
-    assert scores[1] == pytest.approx(scores[0]) and scores[2] == pytest.approx(scores[0], abs=1)
+    assert scores[1] == pytest.approx(scores[0])
 
 
 def test_shared_factors_beside_their_residuals_are_counted_once():
