@@ -39,7 +39,7 @@ class Zoom:
         return np.concatenate([[value], gradient, np.zeros(_WIDTH - size)]).view(np.uint32)
 
     @classmethod
-    def climb(cls, objective: lbfgs.Objective, point: np.ndarray, tolerance: float) -> lbfgs.Summit:
+    def climb(cls, objective: lbfgs.Objective, point: np.ndarray, tolerance: float) -> lbfgs.Mode:
         cls.current[:] = objective, point.size
         place: Any = np.pad(point, (0, _WIDTH - point.size))
         state, value, stalls = cls.solver.init(place), objective(point)[0], 0
@@ -49,7 +49,7 @@ class Zoom:
             stalls = 0 if value - before > tolerance else stalls + 1
             if stalls == 2:
                 break
-        return lbfgs.Summit(np.array(place[: point.size]), value, stalls == 2)
+        return lbfgs.Mode(np.array(place[: point.size]), value, stalls == 2)
 
 
 @jax.custom_vjp
@@ -78,10 +78,10 @@ def _zoom_step(place: jax.Array, state: Any) -> tuple[Any, Any]:
     return place + step, state
 
 
-def scipy_climb(objective: lbfgs.Objective, point: np.ndarray, tolerance: float) -> lbfgs.Summit:
+def scipy_climb(objective: lbfgs.Objective, point: np.ndarray, tolerance: float) -> lbfgs.Mode:
     value = objective(point)[0]
     if not point.size:
-        return lbfgs.Summit(point, value, True)
+        return lbfgs.Mode(point, value, True)
     options = {"ftol": tolerance / 10 / max(abs(value), 1), "gtol": 0, "maxiter": _MOST_STEPS}
     found = optimize.minimize(
         lambda at: tuple(-part for part in objective(at)),
@@ -90,7 +90,7 @@ def scipy_climb(objective: lbfgs.Objective, point: np.ndarray, tolerance: float)
         method="L-BFGS-B",
         options=options,
     )
-    return lbfgs.Summit(found.x, -found.fun, found.status != 1)
+    return lbfgs.Mode(found.x, -found.fun, found.status != 1)
 
 
 def heights(tables: list[tuple[Any, Any, dict[str, Any]]]) -> np.ndarray:

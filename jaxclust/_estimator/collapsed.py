@@ -14,9 +14,9 @@ from jaxclust._sampling.modes import FAR_BELOW, Origins
 from jaxclust._sampling.problem import Plan, Problem
 from jaxclust._search.climbing import N_CLIMBED
 from jaxclust._search.collapsed import ModelSearch
-from jaxclust._search.guides import chain_starts
 from jaxclust._search.k_means import Points
-from jaxclust._search.sparse import Labels, best_first
+from jaxclust._search.modes import Labels, best_first
+from jaxclust._search.starts import chain_starts
 from jaxclust.models.contracts import CollapsedLikelihood, Model, PartitionPrior
 
 #: Beyond this many rows no chain crosses between modes, and a sweep by rows is slow.

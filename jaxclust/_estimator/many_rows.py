@@ -17,7 +17,7 @@ from jaxclust._read.table import Values
 from jaxclust._sampling.components import ComponentSampler
 from jaxclust._sampling.layout import MOST_RECORDED_ROWS, Layout
 from jaxclust._sampling.modes import Origins
-from jaxclust._search.components import ComponentSearch, Found
+from jaxclust._search.components import ComponentMode, ComponentSearch
 from jaxclust.models._components import ComponentModel
 
 Draw = dict[str, Any]
@@ -76,7 +76,7 @@ class ManyRowsEstimator(SampledEstimator):
 
     def _searched(
         self, values: Values, search: Callable[[np.random.Generator], ComponentSearch], seed: int
-    ) -> tuple[list[Found], Layout, int]:
+    ) -> tuple[list[ComponentMode], Layout, int]:
         """What a search found for each chain, the layout of the rows, and the first slots."""
         # The first orders the rows, which is then the same whatever the seed.
         seeds: list[Any] = [

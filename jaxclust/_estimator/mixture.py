@@ -20,7 +20,7 @@ from jaxclust._estimator.scoring import Draw
 from jaxclust._posterior.mixtures import ByComponent, PerRow, Predictive, log_sum, membership
 from jaxclust._read.table import Table, Values, standardise
 from jaxclust._search.collapsed import log_placings
-from jaxclust._search.guides import differing
+from jaxclust._search.modes import differing
 from jaxclust._search.sparse import SparseSearch
 from jaxclust.models.contracts import Model, Position, slot_sizes
 from jaxclust.models.diagonal_selection import Columns

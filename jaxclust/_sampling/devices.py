@@ -72,15 +72,15 @@ class Shards:
         self._divides_rows = getattr(sampler, "mesh", None) is not None
         self._mesh = getattr(sampler, "mesh", None) or Mesh(np.array(devices), ("chains",))
         n_shares = 1 if self._divides_rows else len(devices)
-        self._sampler = self._put(sampler, PartitionSpec())
+        self._sampler = put_on(self._mesh, sampler, PartitionSpec())
         self._n_chains = n_chains
         # Devices need equal shares, so the last chain is repeated to fill them.
         self._numbers = np.minimum(np.arange(n_chains + -n_chains % n_shares), n_chains - 1)
 
     def advance(self, chains: Chain, seed: int, start: int, n_steps: int) -> Chunk:
         split = PartitionSpec() if self._divides_rows else PartitionSpec("chains")
-        shares = self._put((unstack(chains, self._numbers), self._numbers), split)
-        counters = self._put(tuple(map(np.int64, (seed, start, n_steps))), PartitionSpec())
+        shares = put_on(self._mesh, (unstack(chains, self._numbers), self._numbers), split)
+        counters = put_on(self._mesh, tuple(map(np.int64, (seed, start, n_steps))), PartitionSpec())
         program = sharded_program(self._mesh, self._placement.vectorize, self._divides_rows)
         if self._checked_rungs != (n_rungs := chains.state.inverse_temperatures.shape[1]):
             self._require_memory(program.lower(self._sampler, shares, counters).compile())
@@ -98,13 +98,15 @@ class Shards:
             self._placement.device,
         )
 
-    def _put(self, tree: Any, spec: PartitionSpec) -> Any:
-        def put(leaf: Any) -> jax.Array:
-            whole = np.asarray(leaf)
-            sharding = NamedSharding(self._mesh, spec)
-            return jax.make_array_from_callback(whole.shape, sharding, whole.__getitem__)
 
-        return jax.tree.map(put, tree)
+def put_on(mesh: Mesh, tree: Any, spec: PartitionSpec) -> Any:
+    """Under `jax.distributed` each process moves its own share."""
+
+    def put(leaf: Any) -> jax.Array:
+        whole, sharding = np.asarray(leaf), NamedSharding(mesh, spec)
+        return jax.make_array_from_callback(whole.shape, sharding, whole.__getitem__)
+
+    return jax.tree.map(put, tree)
 
 
 @cache

@@ -9,7 +9,8 @@ from jaxtyping import Float, Int
 
 from jaxclust._common.devices import current_placement
 from jaxclust._sampling.components import Watch
-from jaxclust._search.components import Found, Labels, Sums, Values
+from jaxclust._search.components import ComponentMode, Sums, Values
+from jaxclust._search.modes import Labels
 from jaxclust.models._blocks import block_shape, blocks_of, in_blocks
 
 MOST_RECORDED_ROWS = 10_000
@@ -54,7 +55,7 @@ class Layout:
         entries[self.order] = np.ravel(placed)[: len(self.order)]
         return entries
 
-    def position(self, values: Values, found: Found, n_slots: int) -> dict[str, Any]:
+    def position(self, values: Values, found: ComponentMode, n_slots: int) -> dict[str, Any]:
         """The entries that every `ComponentSampler` has, with the parameters at their estimates."""
         rows = np.column_stack([np.ones(len(values)), values])
         sums = Sums.by_label(rows, found.labels, found.weights)

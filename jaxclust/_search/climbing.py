@@ -7,16 +7,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxclust._search.sparse import Labels, canonical, polish
+from jaxclust._search.k_means import polish
+from jaxclust._search.modes import ROUNDING, Labels, by_appearance, count_of
 
 #: This many of a mode's neighbours are followed up.
 N_CLIMBED = 4
 _MOST_STEPS = 30
-_ROUNDING = 1e-6
-
-
-def count_of(labels: Labels) -> int:
-    return len(np.unique(labels))
 
 
 @dataclass
@@ -54,7 +50,7 @@ class Neighbourhood:
             points -= points.mean(axis=0)
             sides = np.linalg.svd(points, full_matrices=False)[0][:, 0] > 0
             found.append(labels.copy())
-            halves = polish(points, np.arange(len(points)), canonical(sides))
+            halves = polish(points, np.arange(len(points)), by_appearance(sides))
             found[-1][labels == cluster] += halves * len(sizes)
         return found
 
@@ -63,7 +59,7 @@ class Neighbourhood:
         near, most = self, self.search.most
         for _ in range(_MOST_STEPS + count_of(self.mode.labels)):
             trials = map(near.evaluate, near._steps())
-            better = next((at for at in trials if at.score > near.mode.score + _ROUNDING), None)
+            better = next((at for at in trials if at.score > near.mode.score + ROUNDING), None)
             if better is None and count_of(near.mode.labels) <= most:
                 return near.mode
             near = replace(near, mode=better or near.evaluate(near.merges()[0][1]))
@@ -77,7 +73,7 @@ class Neighbourhood:
         weights = self.row_weights()
         weights = weights if count_of(labels) < self.search.most else weights[:, :-1]
         targets, gains = weights.argmax(axis=1), weights.max(axis=1) - weights[rows, labels]
-        for moving in (gains > _ROUNDING, (gains > _ROUNDING) & (rows == gains.argmax())):
+        for moving in (gains > ROUNDING, (gains > ROUNDING) & (rows == gains.argmax())):
             moved = np.where(moving, targets, labels)
             if moving.any() and count_of(moved) >= self.search.fewest:
                 yield moved

@@ -12,9 +12,9 @@ from jaxtyping import Array, Float
 from scipy import optimize
 
 from jaxclust._read.table import standardise
-from jaxclust._search.climbing import N_CLIMBED, Neighbourhood, count_of
+from jaxclust._search.climbing import N_CLIMBED, Neighbourhood
 from jaxclust._search.k_means import Points, k_means, ward_merges, with_one_more
-from jaxclust._search.sparse import Labels, best_first, canonical
+from jaxclust._search.modes import Labels, best_first, by_appearance, count_of
 from jaxclust.models.contracts import Index, Model, Position, Scalar, slot_sizes
 from jaxclust.models.partition_priors import BoundedCount, FiniteDirichlet
 from jaxclust.samplers._all_items import block_length, for_items
@@ -65,7 +65,7 @@ class ModelSearch:
         return best
 
     def evaluate(self, labels: Labels, parameters: np.ndarray) -> ModelMode:
-        labels = canonical(labels)
+        labels = by_appearance(labels)
         score = _measure(parameters, *self._arguments(labels), False)[0]
         return ModelMode(labels, float(score), parameters)
 

@@ -10,14 +10,14 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 from scipy import special
 
 from jaxclust._search.k_means import cluster_means
+from jaxclust._search.modes import Labels
 from jaxclust.models._components import log_diagonals, log_heights, log_marginals, means_of
 
 Values = Float[np.ndarray, "rows columns"]
-Labels = Int[np.ndarray, " rows"]
 BySlot = Float[np.ndarray, "components rows"]
 Products = Float[np.ndarray, "components columns+1 columns+1"]
 
@@ -96,7 +96,7 @@ def separations_by(
     return 2 / (1 / lengths + 1 / lengths.T)
 
 
-class Found(NamedTuple):
+class ComponentMode(NamedTuple):
     labels: Labels
     weights: Float[np.ndarray, " rows"]
     law: Law
@@ -127,7 +127,7 @@ class ComponentSearch:
     rng: np.random.Generator
     learn: Callable[[Law, Sums, np.ndarray], Law] | None = None
 
-    def run(self, values: Values, n_centres: int) -> Found:
+    def run(self, values: Values, n_centres: int) -> ComponentMode:
         rows = np.column_stack([np.ones(len(values)), values])
         sample = rows[self.rng.permutation(len(rows))[: max(_SAMPLE_ROWS, 20 * self.fewest)]]
         count = int(np.clip(n_centres, self.fewest, self.most))
@@ -136,7 +136,7 @@ class ComponentSearch:
         if len(sample) < len(rows):
             sums = self._improved(rows, sums, _ROUNDS_ON_ALL_ROWS, 1, _DISTINCT)
         labels, distances = self._drawn(rows, sums)
-        return Found(labels, self.law.weights(distances), self.law)
+        return ComponentMode(labels, self.law.weights(distances), self.law)
 
     def _seeded(self, rows: Values, count: int) -> Labels:
         """Each row's nearest of some centres, spread as in k-means++ and moved as in k-means.

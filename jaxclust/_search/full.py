@@ -13,7 +13,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import special
 
-from jaxclust._search.sparse import Labels, Weights, best_first, canonical
+from jaxclust._search.modes import ROUNDING, Labels, best_first, by_appearance, filled
+from jaxclust._search.sparse import Weights
 from jaxclust.models.full_selection import FullSelection
 from jaxclust.models.inclusion import RATE_SHAPE
 
@@ -62,12 +63,13 @@ class FullSearch:
         """Climb from `known` states and from columns' cuts, then from kicks of the best modes."""
         modes = [self.settle(mode.labels, mode.selected) for mode in known[: self.n_climbs]]
         cuts = self._column_cuts(rng)[: min(self.n_climbs // 3, _MOST_CUTS)]
-        modes = best_first(modes + [self.settle(self._with_enough(cut, rng)) for cut in cuts])
+        cuts = [filled(by_appearance(cut), self.fewest, rng) for cut in cuts]
+        modes = best_first(modes + [self.settle(cut) for cut in cuts])
         for _ in range(min(2 * self.n_climbs // 3, 2 * len(cuts) + _FEWEST_KICKS, _MOST_KICKS)):
             mode = modes[min(rng.geometric(0.4), len(modes)) - 1]
             # Columns chosen for a partition would pull the climb straight back to it.
             kept = mode.selected & (rng.random(len(mode.selected)) < rng.choice([0, 0.5]))
-            labels = self._with_enough(self._kicked(mode, rng), rng)
+            labels = filled(by_appearance(self._kicked(mode, rng)), self.fewest, rng)
             modes = best_first([*modes, self.settle(labels, kept)])
         return modes
 
@@ -86,13 +88,6 @@ class FullSearch:
         gains[np.abs(gains) < 1e-9] = -np.inf
         move = np.argsort(-gains.ravel())[min(rng.geometric(0.1), gains.size) - 1]
         labels[move // (n_clusters + 1)] = move % (n_clusters + 1)
-        return labels
-
-    def _with_enough(self, labels: Labels, rng: np.random.Generator) -> Labels:
-        """Random rows are put alone until there are `fewest` clusters."""
-        labels = canonical(labels)
-        while labels.max() + 1 < self.fewest:
-            labels[rng.choice(np.flatnonzero(np.bincount(labels)[labels] > 1))] = labels.max() + 1
         return labels
 
     def _column_cuts(self, rng: np.random.Generator) -> list[Labels]:
@@ -162,7 +157,7 @@ class FullSearch:
         batch = 1
         for _ in range(_MOST_STEPS):
             gains = self._flip_gains(state)
-            best = np.argsort(-gains)[: min(batch, np.sum(gains > 1e-6))]
+            best = np.argsort(-gains)[: min(batch, np.sum(gains > ROUNDING))]
             if not best.size:
                 break
             while True:
@@ -184,7 +179,7 @@ class FullSearch:
             if len(sizes) <= self.fewest:
                 gains[sizes[labels] == 1] = 0
             row, target = np.unravel_index(gains.argmax(), gains.shape)
-            if gains[row, target] < 1e-6:
+            if gains[row, target] < ROUNDING:
                 break
             labels[row] = target
             state = self._blocks(labels, state.mode.selected)
@@ -203,13 +198,13 @@ class FullSearch:
         gains = self._prior.log_marginals(whole, joined - self._log_spread(whole), count)
         apart = self._prior.log_marginals(sizes, state.log_determinants[pairs], count)
         gains += special.gammaln(whole) - np.sum(apart + special.gammaln(sizes), axis=0)
-        if n_clusters <= self.most and gains.max() < np.log(self.concentration) + 1e-6:
+        if n_clusters <= self.most and gains.max() < np.log(self.concentration) + ROUNDING:
             return state
         first, second = pairs[:, gains.argmax()]
         return self._blocks(np.where(labels == second, first, labels), state.mode.selected)
 
     def _blocks(self, labels: Labels, selected: Selected) -> _Blocks:
-        labels, chosen = canonical(labels), np.asarray(self.likelihood.values)[:, selected]
+        labels, chosen = by_appearance(labels), np.asarray(self.likelihood.values)[:, selected]
         gram = np.eye(len(labels)) + self._mean_scale + chosen @ chosen.T
         members = (labels == np.arange(labels.max() + 1)[:, None]).astype(float)
         blocks, sizes = np.where(labels == labels[:, None], gram, 0.0), np.bincount(labels)

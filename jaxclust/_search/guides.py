@@ -1,4 +1,4 @@
-"""From the modes that a search found to the chains' starts, and to guides for their jumps."""
+"""From the modes that a search found to guides for the chains' jumps."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -6,45 +6,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 from scipy import special
-from sklearn.metrics import adjusted_rand_score
 
-from jaxclust._search.sparse import AnyMode, Labels, best_first
+from jaxclust._search.modes import AnyMode, Labels, best_first, differing
 from jaxclust.samplers._mode_jumps import Guides
 
 #: The same for every table, so that they share compiled code. The last is the one with no anchors.
 N_GUIDES = 8
-_ALIKE = 0.8  # adjusted Rand index
 _BLIND_ROWS = 0.3  # rows a proposal that go anywhere, so that no partition near a mode is cut off
-
-
-def differing(modes: Sequence[AnyMode], count: int) -> list[AnyMode]:
-    """The best mode, then the best that are unlike those before, then the best of the rest."""
-    chosen, rest = [modes[0]], []
-    for mode in modes[1:]:
-        if len(chosen) == count:
-            break
-        if all(adjusted_rand_score(mode.labels, other.labels) < _ALIKE for other in chosen):
-            chosen.append(mode)
-        else:
-            rest.append(mode)
-    return (chosen + rest)[:count]
-
-
-def chain_starts(
-    modes: Sequence[AnyMode], n_chains: int, rng: np.random.Generator, reach: float = np.inf
-) -> list[AnyMode]:
-    """Deal out the modes, which come best first. Any chains left start from shuffled labels.
-
-    With a `reach`, only the modes that near the best are dealt, in turn: a lower one has little
-    posterior mass, and a chain that stayed there would spoil the others' draws.
-    """
-    starts = differing([mode for mode in modes if mode.score >= modes[0].score - reach], n_chains)
-    if reach < np.inf:
-        return (starts * n_chains)[:n_chains]
-    return starts + [
-        modes[0]._replace(labels=rng.permutation(modes[0].labels))
-        for _ in range(n_chains - len(starts))
-    ]
 
 
 def guiding(modes: Sequence[AnyMode]) -> list[AnyMode]:

@@ -7,12 +7,12 @@ most of its time checking its input.
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxclust._search.sparse import Labels, canonical
+from jaxclust._search.modes import Labels, by_appearance
 
 Points = Float[np.ndarray, "rows factors"]
 Partitions = Int[np.ndarray, "runs rows"]
 
-_LLOYD_STEPS = 15
+_LLOYD_STEPS, _POLISHING_STEPS = 15, 10
 _CANDIDATES = 200
 
 
@@ -38,6 +38,28 @@ def k_means(points: Points, count: int, n_runs: int, rng: np.random.Generator) -
     return labels
 
 
+def polish(points: Points, rows: Labels, labels: Labels) -> Labels:
+    """Extend the `labels` of `rows` to all points by k-means, never emptying a cluster.
+
+    A point's own centre is computed without it: among many noisy axes it would otherwise always
+    be nearest to the centre that it helped to make, as it is in scikit-learn's k-means.
+    """
+    clusters, current = np.arange(labels.max() + 1), np.full(len(points), -1)
+    current[rows] = labels
+    for _ in range(_POLISHING_STEPS):
+        members = current[:, None] == clusters
+        sizes = members.sum(axis=0)
+        distances = squared_distances(cluster_means(points, current), points).T
+        distances *= sizes / np.maximum(sizes + 1 - 2 * members, 1)
+        nearest = distances.argmin(axis=1)
+        if len(np.unique(nearest)) < len(clusters):
+            return np.where(current < 0, nearest, current)
+        if np.array_equal(nearest, current):
+            break
+        current = nearest
+    return current
+
+
 def with_one_more(points: Points, labels: Labels, rng: np.random.Generator) -> Labels:
     """Open a cluster around the row that gains most, which is how a rare group is found."""
     _, firsts = np.unique(labels, return_index=True)
@@ -56,7 +78,7 @@ def ward_merges(points: Points, labels: Labels, most: int) -> list[Labels]:
     costs = squared_distances(means, means) / (1 / sizes[:, None] + 1 / sizes)
     pairs = np.transpose(np.triu_indices(len(sizes), 1))
     nearest = pairs[np.argsort(costs[*pairs.T], kind="stable")[:most]]
-    return [canonical(np.where(labels == first, second, labels)) for first, second in nearest]
+    return [by_appearance(np.where(labels == first, second, labels)) for first, second in nearest]
 
 
 def least_separation(points: Points, labels: Labels) -> float:

@@ -14,8 +14,9 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
-from jaxclust._search.climbing import N_CLIMBED, Neighbourhood, count_of
-from jaxclust._search.sparse import Labels, Mode, SparseSearch, best_first, cluster_sums
+from jaxclust._search.climbing import N_CLIMBED, Neighbourhood
+from jaxclust._search.modes import Labels, best_first, count_of
+from jaxclust._search.sparse import Mode, SparseSearch, cluster_sums
 from jaxclust.models.diagonal_selection import Terms, cluster_terms, log_bayes_factors, softplus
 
 _BEAM = 3  # this many of the best modes get their neighbours tried

@@ -13,16 +13,9 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
-from jaxclust._search.guides import differing
+from jaxclust._search.modes import Labels, best_first, by_appearance, differing
 from jaxclust._search.rivals import row_weights, splits_and_merges
-from jaxclust._search.sparse import (
-    Labels,
-    Mode,
-    SparseSearch,
-    best_first,
-    canonical,
-    cluster_sums,
-)
+from jaxclust._search.sparse import Mode, SparseSearch, cluster_sums
 from jaxclust.models.diagonal_selection import Columns
 from jaxclust.models.sparse_shift import CONCENTRATION_PRIOR, RHO_SHAPE, SLAB_MEAN
 
@@ -70,7 +63,7 @@ class ShiftScore:
         return score
 
     def __call__(self, labels: Labels) -> float:
-        labels = canonical(labels)
+        labels = by_appearance(labels)
         if (key := hash(labels.tobytes())) not in self._scores:
             sizes = np.bincount(labels)
             prior = self._prior(len(sizes))[1] + special.gammaln(sizes).sum()
@@ -161,7 +154,7 @@ class ShiftSearch:
                 yield self._mode(np.where(labels == cluster, weights.argmax(axis=1), labels))
 
     def _mode(self, labels: Labels) -> ShiftMode:
-        return ShiftMode(canonical(labels), self.score(labels))
+        return ShiftMode(by_appearance(labels), self.score(labels))
 
     def _climb(self, mode: ShiftMode) -> ShiftMode:
         fewest = self._diagonal.fewest

@@ -7,16 +7,18 @@ search grows from the columns with the strongest correlations. It then alternate
 weighing the columns given the partition and clustering the weighted columns.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 from scipy import sparse, special
 from scipy.cluster import hierarchy
 from scipy.spatial.distance import squareform
 
+from jaxclust._search.k_means import polish
+from jaxclust._search.modes import Labels, best_first, by_appearance, cut_of
 from jaxclust.models.diagonal_selection import (
     Columns,
     cluster_terms,
@@ -26,9 +28,9 @@ from jaxclust.models.diagonal_selection import (
 )
 from jaxclust.models.inclusion import RATE_SHAPE
 
-Labels = Int[np.ndarray, " items"]
 Weights = Float[np.ndarray, " columns"]
-AnyMode = TypeVar("AnyMode", bound=Any)
+
+canonical = by_appearance  # As `_search.tied` names it.
 
 _N_HUBS = 12
 _N_NEIGHBOURS = 10
@@ -105,7 +107,7 @@ class SparseSearch:
 
     def evaluate(self, labels: Labels) -> Mode:
         """Score a partition, and every column against it."""
-        labels = canonical(labels)
+        labels = by_appearance(labels)
         counts, sums = cluster_sums(self.columns, labels)
         n_columns, totals = sums.shape[1], self.columns.counts
         # Mean squares between and within the clusters, for a moment estimate of the effect.
@@ -172,8 +174,8 @@ class SparseSearch:
 
         most = min(self.most, len(rows), max(_MOST_CLUSTERS, self.fewest))
         best, misses = None, 0
-        for cut in _cuts(tree, min(max(self.fewest, 2), most), most):
-            mode = self.evaluate(polish(points, rows, cut))
+        for count in range(min(max(self.fewest, 2), most), most + 1):
+            mode = self.evaluate(polish(points, rows, cut_of(tree, count)))
             best, misses = (
                 (mode, 0) if best is None or mode.score > best.score else (best, misses + 1)
             )
@@ -184,14 +186,6 @@ class SparseSearch:
             return best
         moved = self.evaluate(polish(points, np.arange(len(points)), current))
         return max(best, moved, key=lambda mode: mode.score)
-
-
-def best_first(modes: Iterable[AnyMode]) -> list[AnyMode]:
-    """The best mode of each partition."""
-    distinct: dict[bytes, AnyMode] = {}
-    for mode in sorted(modes, key=lambda mode: -mode.score):
-        distinct.setdefault(mode.labels.tobytes(), mode)
-    return list(distinct.values())
 
 
 def _neighbourhood(
@@ -216,40 +210,3 @@ def _hub_strengths(values: Float[np.ndarray, "items columns"], rng: np.random.Ge
         powers *= powers
         strengths[block] = np.einsum("ij,ij->i", powers, powers)
     return strengths
-
-
-def _cuts(tree: Float[np.ndarray, "merges 4"], fewest: int, most: int) -> Iterator[Labels]:
-    # Merge ranks stand in for heights, so that tied rows cannot skip a count.
-    ranked = np.column_stack([tree[:, :2], np.arange(len(tree)), tree[:, 3]])
-    for count in range(fewest, most + 1):
-        yield hierarchy.fcluster(ranked, len(tree) - count + 0.5, "distance") - 1
-
-
-def polish(points: Float[np.ndarray, "items axes"], rows: Labels, labels: Labels) -> Labels:
-    """Extend the `labels` of `rows` to all points by k-means, never emptying a cluster.
-
-    A point's own centre is computed without it: among many noisy axes it would otherwise always
-    be nearest to the centre that it helped to make, as it is in scikit-learn's k-means.
-    """
-    clusters, lengths = np.arange(labels.max() + 1), np.sum(points**2, axis=1, keepdims=True)
-    current = np.full(len(points), -1)
-    current[rows] = labels
-    for _ in range(_MOST_ROUNDS):
-        members = current[:, None] == clusters
-        sizes = members.sum(axis=0)
-        centres = members.T @ points / sizes[:, None]
-        distances = lengths + np.sum(centres**2, axis=1) - 2 * points @ centres.T
-        distances *= sizes / np.maximum(sizes + 1 - 2 * members, 1)
-        nearest = distances.argmin(axis=1)
-        if len(np.unique(nearest)) < len(clusters):
-            return np.where(current < 0, nearest, current)
-        if np.array_equal(nearest, current):
-            break
-        current = nearest
-    return current
-
-
-def canonical(labels: Labels) -> Labels:
-    """Number the clusters in order of appearance."""
-    _, firsts, inverse = np.unique(labels, return_index=True, return_inverse=True)
-    return np.argsort(np.argsort(firsts))[inverse].astype(np.int32)

@@ -14,6 +14,7 @@ from jaxclust._methods.contaminated import layout
 from jaxclust._methods.contaminated.layout import Values
 from jaxclust._methods.contaminated.problem import Frame
 from jaxclust._sampling.sampler import ModelSampler, Observation, partition_moves
+from jaxclust._search.modes import filled
 from jaxclust.models.contaminated import Mixture
 from jaxclust.models.contaminated_clusters import ContaminatedClusters
 from jaxclust.models.contracts import Position, Scalar, pytree
@@ -73,9 +74,7 @@ def start_from(
 ) -> Position:
     """A position with `count` clusters, drawn from an EM fit's memberships and imputations."""
     noisy = np.log(membership + 1e-300) + generator.gumbel(size=membership.shape)
-    labels = noisy[:, 1:].argmax(1).astype(np.int32)
-    for cluster in np.setdiff1d(np.arange(count), labels):
-        labels[generator.choice(np.flatnonzero(np.bincount(labels)[labels] > 1))] = cluster
+    labels = filled(noisy[:, 1:].argmax(1).astype(np.int32), count, generator)
     start: Any = {"labels": labels, "contaminated": noisy.argmax(1) == 0}
     return start if scores is None else start | {"values": scores}
 

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxclust._common.devices import current_placement
+from jaxclust._sampling.devices import put_on
 from jaxclust.models.contaminated import Block
 from jaxclust.models.incomplete_rows import IncompleteRows
 from jaxclust.models.row_blocks import CompleteRows, IndependentRows
@@ -141,15 +142,7 @@ def devices_for(n_rows: int) -> int:
 
 
 def to_devices(layout: Layout, n_devices: int) -> Rows:
-    """Move the blocks to the devices. Under `jax.distributed` each process moves its own share."""
     if n_devices == 1:
         return Rows(jax.device_put(layout.stacks))
     mesh = Mesh(np.array(current_placement().devices), ("rows",))
-    sharding = NamedSharding(mesh, PartitionSpec("rows"))
-    return Rows(
-        jax.tree.map(
-            lambda array: jax.make_array_from_callback(array.shape, sharding, array.__getitem__),
-            layout.stacks,
-        ),
-        mesh,
-    )
+    return Rows(put_on(mesh, layout.stacks, PartitionSpec("rows")), mesh)

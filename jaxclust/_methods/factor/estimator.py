@@ -27,8 +27,8 @@ from jaxclust._prepare.projections import Factors, Project
 from jaxclust._read.table import Table, Values
 from jaxclust._sampling.modes import Origins
 from jaxclust._sampling.sampler import FEW_ROWS
-from jaxclust._sampling.starts import dispersed_labels
 from jaxclust._search.components import ComponentSearch, Law
+from jaxclust._search.starts import dispersed_labels
 from jaxclust.models._components import ComponentModel
 from jaxclust.models.contracts import Model, PartitionPrior, Position
 from jaxclust.models.factor import FactorClusters, _FactorFamily

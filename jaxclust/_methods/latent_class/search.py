@@ -24,7 +24,7 @@ Members = Float[np.ndarray, "classes rows"]
 _MOST_STEPS, _TOLERANCE = 40, 0.1
 
 
-class Solution(NamedTuple):
+class ClassMode(NamedTuple):
     """`score` is the variational approximation to the log posterior mass around `members`."""
 
     score: float
@@ -53,7 +53,7 @@ class Search:
     prior: MixtureOfFiniteMixtures
     rng: np.random.Generator
 
-    def by_count(self, fewest: int, most: int) -> list[list[Solution]]:
+    def by_count(self, fewest: int, most: int) -> list[list[ClassMode]]:
         """Entry k - 1 has solutions with k classes, best first, to two counts past the best."""
         found = [[self.solution(np.ones((1, len(self.classes.features))))]]
         best = 1
@@ -67,15 +67,15 @@ class Search:
             found[count - 1] = _best_first([*found[count - 1], self._climbed(merged.members)])
         return found
 
-    def solution(self, members: Members, statistics: Statistics | None = None) -> Solution:
+    def solution(self, members: Members, statistics: Statistics | None = None) -> ClassMode:
         statistics = (members @ self.classes.features).T if statistics is None else statistics
         evidence, weight = self.classes.evidence(statistics), self.prior.weight
         prior = np.sum(special.gammaln(members.sum(axis=1) + weight) - special.gammaln(weight))
         prior += self.prior.log_coefficients[len(members)]
         score = evidence.log_marginal + prior + special.entr(members).sum()
-        return Solution(float(score), members, statistics, evidence)
+        return ClassMode(float(score), members, statistics, evidence)
 
-    def _stepped(self, solution: Solution, uses_all: bool = False) -> Solution:
+    def _stepped(self, solution: ClassMode, uses_all: bool = False) -> ClassMode:
         """A column counts by its chance of being selected, unless the step `uses_all`."""
         classes, evidence = self.classes, solution.evidence
         dispersions = classes.likeliest_dispersions(evidence)
@@ -84,7 +84,7 @@ class Search:
         log_sizes = np.log(solution.members.sum(axis=1, keepdims=True) + self.prior.weight)
         return self.solution(special.softmax(coefficients.T @ classes.features.T + log_sizes, 0))
 
-    def _climbed(self, members: Members) -> Solution:
+    def _climbed(self, members: Members) -> ClassMode:
         """The first step uses every column, since a poor start selects none."""
         solution = self._stepped(self.solution(members), uses_all=True)
         for _ in range(_MOST_STEPS):
@@ -99,7 +99,7 @@ class Search:
         nearness = centres @ self._points.T - np.sum(centres**2, axis=1)[:, None] / 2
         return np.eye(count)[:, nearness.argmax(axis=0)]
 
-    def _splits(self, whole: Solution) -> Iterator[Solution]:
+    def _splits(self, whole: ClassMode) -> Iterator[ClassMode]:
         """Each class cut across each of its two longest axes, after one step of EM."""
         for label, weights in enumerate(whole.members):
             rows = np.flatnonzero(weights >= weights.max() / 2)
@@ -112,7 +112,7 @@ class Search:
                 members[label] -= members[-1]
                 yield self._stepped(self.solution(members), uses_all=True)
 
-    def _merges(self, solution: Solution) -> Iterator[Solution]:
+    def _merges(self, solution: ClassMode) -> Iterator[ClassMode]:
         count = len(solution.members)
         for kept, freed in combinations(range(count), 2):
             joining = np.eye(count)
@@ -135,5 +135,5 @@ class Search:
         return np.hstack([np.hstack([levels, roots]) / np.where(spreads, spreads, 1), scores])
 
 
-def _best_first(solutions: Iterable[Solution]) -> list[Solution]:
+def _best_first(solutions: Iterable[ClassMode]) -> list[ClassMode]:
     return sorted(solutions, key=lambda solution: -solution.score)

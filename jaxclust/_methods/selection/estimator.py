@@ -38,9 +38,10 @@ from jaxclust._read.table import Table, Values
 from jaxclust._sampling.modes import Origins
 from jaxclust._sampling.progress import Draws
 from jaxclust._sampling.sampler import ModelSampler
-from jaxclust._search.guides import chain_starts, guiding
+from jaxclust._search.guides import guiding
 from jaxclust._search.rivals import rival_modes
 from jaxclust._search.sparse import SparseSearch
+from jaxclust._search.starts import chain_starts
 from jaxclust.models.contracts import Model, Position
 from jaxclust.models.diagonal_selection import Columns
 from jaxclust.models.full_selection import Hyperparameters

@@ -15,8 +15,9 @@ from jaxclust._prepare.reduction import n_usual_factors
 from jaxclust._prepare.shared_factors import SharedFactors, factor_evidence
 from jaxclust._read.table import Values
 from jaxclust._search.full import FullMode, FullSearch
-from jaxclust._search.guides import differing, guides_to, guiding
+from jaxclust._search.guides import guides_to, guiding
 from jaxclust._search.k_means import least_separation, residuals
+from jaxclust._search.modes import differing
 from jaxclust._search.rivals import rival_modes, row_weights
 from jaxclust._search.sparse import Mode, SparseSearch
 from jaxclust.models.contracts import Model, PartitionPrior, Position

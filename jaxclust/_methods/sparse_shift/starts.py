@@ -7,17 +7,19 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxclust._methods.sparse_shift.floors import uncensored
-from jaxclust._search.guides import chain_starts, guiding
+from jaxclust._search.guides import guiding
+from jaxclust._search.modes import Labels
 from jaxclust._search.rivals import rival_modes
 from jaxclust._search.shifts import ShiftSearch
-from jaxclust._search.sparse import Labels, SparseSearch
+from jaxclust._search.sparse import SparseSearch
+from jaxclust._search.starts import chain_starts
 from jaxclust.models.diagonal_selection import Columns
 from jaxclust.models.sparse_shift import SparseShiftModel
 
 _COMPARABLE = 3.0  # log units
 
 
-class Found(NamedTuple):
+class Modes(NamedTuple):
     """`modes` are best first. `score` ranks any partition, where the model allows that."""
 
     modes: list[Any]
@@ -30,19 +32,19 @@ def find_modes(
     censored: Bool[np.ndarray, "items columns"],
     limits: tuple[int, int],
     rng: np.random.Generator,
-) -> Found:
+) -> Modes:
     values = uncensored(np.where(model.weights, model.values, np.nan), censored)
     diagonal = SparseSearch(Columns.standardise(values), *limits)
     modes = rival_modes(diagonal, rng)
     groupings = np.stack([mode.labels for mode in guiding(modes)])
     if model.variance_shifts:  # The score knows only shifts of the mean.
-        return Found(modes, groupings, None)
+        return Modes(modes, groupings, None)
     search = ShiftSearch(values, model.inclusion_prior, diagonal, modes[0].labels)
-    return Found(search.run(modes), groupings, search.score)
+    return Modes(search.run(modes), groupings, search.score)
 
 
 def starting_labels(
-    found: Found,
+    found: Modes,
     names: list[str],
     limits: tuple[int, int],
     can_recover: bool,

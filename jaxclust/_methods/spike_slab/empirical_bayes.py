@@ -96,8 +96,8 @@ class Surface:
 
     def climb(self, start: Hyperparameters, tolerance: float) -> Estimate:
         point = np.array([coordinate.start(start[coordinate.name]) for coordinate in self.free])
-        summit = lbfgs.climb(self._objective, point, tolerance)
-        return Estimate(self._values(summit.point), summit.value, summit.converged)
+        mode = lbfgs.climb(self._objective, point, tolerance)
+        return Estimate(self._values(mode.point), mode.value, mode.converged)
 
     def starts(self) -> list[Hyperparameters]:
         """Moment estimates under each of the regimes."""

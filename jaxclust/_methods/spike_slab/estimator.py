@@ -19,7 +19,7 @@ from jaxclust._methods.spike_slab.base import SpikeSlabEstimator
 from jaxclust._methods.spike_slab.empirical_bayes import Estimate, Surface
 from jaxclust._methods.spike_slab.hyperparameters import PROBABILITIES
 from jaxclust._methods.spike_slab.problem import Hyperparameters, Labels
-from jaxclust._methods.spike_slab.refinement import Solution, refine, slab_is_evident
+from jaxclust._methods.spike_slab.refinement import TreeMode, refine, slab_is_evident
 from jaxclust._posterior.partitions import canonical
 from jaxclust._sampling.modes import Origins
 from jaxclust.models.contracts import Model
@@ -199,14 +199,14 @@ class SpikeSlabClustering(ClusterMixin, SpikeSlabEstimator, SampledEstimator):
             )
         return allowed
 
-    def _solve(self, separate: Surface, classes: Labels, allowed: range) -> Solution:
+    def _solve(self, separate: Surface, classes: Labels, allowed: range) -> TreeMode:
         estimate, problem = separate.maximise(prefer_sparse=True), separate.problem
         refines = self.refine
         if refines is None:
             refines = not (problem.is_replicated and slab_is_evident(separate, estimate))
         if refines and separate.free:
             return refine(separate, estimate, classes, allowed)
-        return Solution(separate, estimate, tree.grow(problem, estimate.values, classes))
+        return TreeMode(separate, estimate, tree.grow(problem, estimate.values, classes))
 
     def _mention_rival(self, surface: Surface, estimate: Estimate) -> None:
         if estimate.rival is not None:

@@ -26,7 +26,7 @@ _DIRECTIONS = optax.scale_by_lbfgs(memory_size=10)
 _update = jax.jit(_DIRECTIONS.update)
 
 
-class Summit(NamedTuple):
+class Mode(NamedTuple):
     point: Point
     value: float
     converged: bool
@@ -37,7 +37,7 @@ def _blank_memory() -> Any:
     return _DIRECTIONS.init(np.zeros(_MOST_COORDINATES))
 
 
-def climb(objective: Objective, point: Point, tolerance: float) -> Summit:
+def climb(objective: Objective, point: Point, tolerance: float) -> Mode:
     """Stop when two steps running gain less than `tolerance`, or rounding hides any gain."""
     value, gradient = objective(point)
     memory, stalls = _blank_memory(), 0
@@ -53,8 +53,8 @@ def climb(objective: Objective, point: Point, tolerance: float) -> Summit:
             memory = _blank_memory()
         stalls = 0 if value - before > tolerance else stalls + 1
         if stalls == 2:
-            return Summit(point, value, bool(np.isfinite(value)))
-    return Summit(point, value, False)
+            return Mode(point, value, bool(np.isfinite(value)))
+    return Mode(point, value, False)
 
 
 def _line_search(

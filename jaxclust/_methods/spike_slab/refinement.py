@@ -27,7 +27,7 @@ _MOST_TREES = 4
 _log_density = jax.jit(UniformCount.log_density)
 
 
-class Solution(NamedTuple):
+class TreeMode(NamedTuple):
     """`estimate` maximises `surface`, and `dendrogram` was grown with it."""
 
     surface: Surface
@@ -47,7 +47,7 @@ def slab_is_evident(separate: Surface, estimate: Estimate) -> bool:
     return estimate.log_likelihood - unshifted.log_likelihood > _CLEAR_GAIN
 
 
-def refine(separate: Surface, estimate: Estimate, classes: Labels, allowed: range) -> Solution:
+def refine(separate: Surface, estimate: Estimate, classes: Labels, allowed: range) -> TreeMode:
     """Alternate between growing the tree and fitting the hyperparameters to its cut."""
     guesses = _guesses(separate, estimate, allowed)
     first = max(guesses, key=lambda each: each.height)
@@ -74,12 +74,12 @@ def guess(surface: Surface) -> Guess:
     return Guess(surface, trial, height)
 
 
-def _solve(surface: Surface, start: Estimate, classes: Labels) -> Solution:
+def _solve(surface: Surface, start: Estimate, classes: Labels) -> TreeMode:
     estimate = surface.finish(start.values)
-    return Solution(surface, estimate, tree.grow(surface.problem, estimate.values, classes))
+    return TreeMode(surface, estimate, tree.grow(surface.problem, estimate.values, classes))
 
 
-def _peak(solution: Solution, allowed: range) -> float:
+def _peak(solution: TreeMode, allowed: range) -> float:
     return float(solution.dendrogram.log_posteriors[allowed].max())
 
 

@@ -9,9 +9,10 @@ from jaxclust._methods.spike_slab.empirical_bayes import Surface
 from jaxclust._methods.spike_slab.problem import Labels
 from jaxclust._methods.spike_slab.refinement import guess
 from jaxclust._posterior.partitions import canonical
-from jaxclust._sampling.starts import dispersed_labels
+from jaxclust._search.modes import filled
 from jaxclust._search.rivals import rival_modes
 from jaxclust._search.sparse import SparseSearch
+from jaxclust._search.starts import dispersed_labels
 from jaxclust.models.diagonal_selection import Columns
 from jaxclust.models.known_classes import UNKNOWN
 
@@ -55,6 +56,4 @@ def _permitted(labels: Labels, classes: Labels, allowed: range, rng: np.random.G
     overlaps = np.zeros((codes.max(initial=-1) + 1, count))
     np.add.at(overlaps, (codes, labels[known]), 1)
     labels[known] = linear_sum_assignment(overlaps, maximize=True)[1][codes]
-    for cluster in np.setdiff1d(np.arange(count), labels):
-        labels[rng.choice(np.flatnonzero(~known & (np.bincount(labels)[labels] > 1)))] = cluster
-    return canonical(labels).astype(np.int32)
+    return canonical(filled(labels, count, rng, ~known)).astype(np.int32)

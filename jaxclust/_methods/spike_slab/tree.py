@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.cluster import hierarchy
 
 from jaxclust._common.memory import require_memory
 from jaxclust._common.messages import warn
 from jaxclust._methods.spike_slab.problem import Hyperparameters, Labels, Problem
 from jaxclust._posterior.partitions import canonical
+from jaxclust._search.modes import cut_of
 from jaxclust.models.known_classes import UNKNOWN
 from jaxclust.models.uniform_count import UniformCount
 from jaxclust.samplers.agglomeration import agglomerate, table_bytes
@@ -69,7 +69,4 @@ def grow(problem: Problem, values: Hyperparameters, classes: Labels) -> Dendrogr
 
 def cut(linkage: Linkage, n_clusters: int) -> Int[np.ndarray, " types"]:
     """The partition after all but the last ``n_clusters - 1`` merges, whatever their heights."""
-    ranked = linkage.copy()
-    ranked[:, 2] = np.arange(1, len(linkage) + 1)
-    height = len(linkage) + 1.5 - n_clusters
-    return canonical(hierarchy.fcluster(ranked, height, "distance"))
+    return canonical(cut_of(linkage, n_clusters))

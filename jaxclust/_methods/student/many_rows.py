@@ -10,7 +10,7 @@ from jaxclust._methods.student.sampler import hyperparameter_traces
 from jaxclust._sampling.components import ComponentSampler
 from jaxclust._sampling.layout import Layout
 from jaxclust._sampling.sampler import Observation
-from jaxclust._search.components import ComponentSearch, Found, Law, Sums
+from jaxclust._search.components import ComponentMode, ComponentSearch, Law, Sums
 from jaxclust.models._blocks import PerRow
 from jaxclust.models._components import ComponentModel
 from jaxclust.models.contracts import Position, pytree
@@ -62,7 +62,7 @@ def student_search(
     return lambda rng: ComponentSearch(law, dirichlet_weight, fewest, most, rng, _learnt)
 
 
-def entries_of(found: Found, layout: Layout) -> dict[str, np.ndarray]:
+def entries_of(found: ComponentMode, layout: Layout) -> dict[str, np.ndarray]:
     """What the Student t model adds to a start."""
     law = found.law
     return {

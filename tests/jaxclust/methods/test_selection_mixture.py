@@ -16,9 +16,9 @@ from jaxclust._methods.selection.factors import factors_for
 from jaxclust._methods.selection.prediction import diagonal_log_densities, full_log_densities
 from jaxclust._methods.selection.predictive import Correlated, SelectionPredictive, Shifted
 from jaxclust._search.full import FullSearch
-from jaxclust._search.guides import chain_starts
 from jaxclust._search.rivals import rival_modes
 from jaxclust._search.sparse import SparseSearch, cluster_sums
+from jaxclust._search.starts import chain_starts
 from jaxclust.models.contracts import Model
 from jaxclust.models.diagonal_selection import Columns, cluster_terms, log_bayes_factors
 from jaxclust.models.full_selection import GramSelection, Hyperparameters

@@ -7,7 +7,7 @@ from sklearn.exceptions import ConvergenceWarning
 from jaxclust._estimator.sampled import Plan
 from jaxclust._sampling import chunk, driver
 from jaxclust._sampling.keys import iteration_key
-from jaxclust._sampling.starts import dispersed_labels
+from jaxclust._search.starts import dispersed_labels
 from tests.enumeration import LEVEL, chi_squared_p_value, partitions, probabilities, state_numbers
 from tests.toy_estimator import VALUES, Toy, toy_model
 
