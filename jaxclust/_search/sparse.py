@@ -30,8 +30,6 @@ from jaxclust.models.inclusion import RATE_SHAPE
 
 Weights = Float[np.ndarray, " columns"]
 
-canonical = by_appearance  # As `_search.tied` names it.
-
 _N_HUBS = 12
 _N_NEIGHBOURS = 10
 _MOST_PRODUCTS = 5e11  # multiplications spent on the columns' correlations

@@ -1,8 +1,6 @@
 """`LatentClassMixture`: tables of categorical, count and continuous columns."""
 
-import os
-from collections.abc import Sequence
-from dataclasses import asdict, replace
+from dataclasses import KW_ONLY, asdict, replace
 from itertools import chain
 from typing import Any, ClassVar, cast
 
@@ -15,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from jaxclust._common.memory import require_memory
 from jaxclust._common.messages import warn
+from jaxclust._estimator.arguments import with_arguments
 from jaxclust._estimator.held import Held
 from jaxclust._estimator.sampled import Plan, Problem, SampledEstimator
 from jaxclust._methods.latent_class import dependence, results
@@ -33,7 +32,7 @@ from jaxclust._read.kinds import check_categorical
 from jaxclust._read.mixed import Levels, MixedTable, indicators, mixed_table, recoded
 from jaxclust._read.table import Table, Values
 from jaxclust._sampling.modes import FAR_BELOW, Origins
-from jaxclust._search.guides import differing
+from jaxclust._search.modes import differing
 from jaxclust.models.contracts import Model
 from jaxclust.models.latent_classes import LatentClasses
 from jaxclust.models.partition_priors import MixtureOfFiniteMixtures
@@ -62,6 +61,7 @@ def count_prior(n_rows: int, fewest: int = 1, most: int | None = None) -> Mixtur
     return replace(prior, log_coefficients=np.where(allowed, prior.log_coefficients, -np.inf))
 
 
+@with_arguments
 class LatentClassMixture(ClusterMixin, SampledEstimator):
     """Cluster a table of mixed columns, and find the columns that separate the clusters.
 
@@ -103,41 +103,14 @@ class LatentClassMixture(ClusterMixin, SampledEstimator):
     The results common to all estimators are listed in the manual.
     """
 
+    n_clusters: int | None = None
+    _: KW_ONLY
+    categorical: Any = None
+
     _saved: ClassVar = {"families": "_families", "classes": "_classes", "shares": "_shares"}
     _method = "a latent class model with variable selection (Marbac and Sedki 2017)"
     _integrates_missing = True
     _drops_columns = _warns_if_unlogged = False
-
-    def __init__(
-        self,
-        n_clusters: int | None = None,
-        *,
-        categorical: Any = None,
-        max_clusters: int | None = None,
-        n_chains: int = 4,
-        n_warmup: int | None = None,
-        n_draws: int | None = None,
-        n_temperatures: int | None = None,
-        temperatures: Sequence[float] | None = None,
-        checkpoint: str | os.PathLike[str] | None = None,
-        progress: bool | None = None,
-        device: Any = None,
-        vectorize: bool | None = None,
-        random_state: Any = None,
-    ) -> None:
-        self.n_clusters = n_clusters
-        self.categorical = categorical
-        self.max_clusters = max_clusters
-        self.n_chains = n_chains
-        self.n_warmup = n_warmup
-        self.n_draws = n_draws
-        self.n_temperatures = n_temperatures
-        self.temperatures = temperatures
-        self.checkpoint = checkpoint
-        self.progress = progress
-        self.device = device
-        self.vectorize = vectorize
-        self.random_state = random_state
 
     @property
     def shares_(self) -> pd.DataFrame:

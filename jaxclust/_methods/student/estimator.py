@@ -1,7 +1,6 @@
 """`StudentMixture`: heavy-tailed clusters that learn how alike their covariances are."""
 
-import os
-from collections.abc import Sequence
+from dataclasses import KW_ONLY
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,6 +8,7 @@ from jaxtyping import Float, Int
 from sklearn.base import ClusterMixin
 
 from jaxclust._common.arguments import check_bool, check_integer
+from jaxclust._estimator.arguments import with_arguments
 from jaxclust._estimator.held import Held
 from jaxclust._estimator.many_rows import Draw, ManyRowsEstimator, elliptical
 from jaxclust._estimator.sampled import Plan, Problem, Run
@@ -25,7 +25,7 @@ from jaxclust._prepare.projections import Factors
 from jaxclust._prepare.reduction import Reduce
 from jaxclust._prepare.screening import score_columns
 from jaxclust._read.table import Table, Values
-from jaxclust._sampling.starts import dispersed_labels
+from jaxclust._search.starts import dispersed_labels
 from jaxclust.models._components import ComponentModel
 from jaxclust.models.contracts import Model, PartitionPrior
 from jaxclust.models.partition_priors import BoundedCount, FiniteDirichlet, MixtureOfFiniteMixtures
@@ -44,6 +44,7 @@ _MOST_STARTING_CLUSTERS = 10
 _FURTHER_DRAWS, _PREDICTIVE_SPACING = 200, 5
 
 
+@with_arguments
 class StudentMixture(ClusterMixin, ManyRowsEstimator):
     """A mixture of Student t clusters on a table's principal components.
 
@@ -77,42 +78,14 @@ class StudentMixture(ClusterMixin, ManyRowsEstimator):
     The results common to all estimators are listed in the manual.
     """
 
+    n_clusters: int | None = None
+    _: KW_ONLY
+    n_factors: int | None = None
+    standardize: bool | None = None
+
     _saved: ClassVar = {"components": "_components"}
     _many_rows = 500
     _reports_likeliest_count = True
-
-    def __init__(
-        self,
-        n_clusters: int | None = None,
-        *,
-        n_factors: int | None = None,
-        standardize: bool | None = None,
-        max_clusters: int | None = None,
-        n_chains: int = 4,
-        n_warmup: int | None = None,
-        n_draws: int | None = None,
-        n_temperatures: int | None = None,
-        temperatures: Sequence[float] | None = None,
-        checkpoint: str | os.PathLike[str] | None = None,
-        progress: bool | None = None,
-        device: Any = None,
-        vectorize: bool | None = None,
-        random_state: Any = None,
-    ) -> None:
-        self.n_clusters = n_clusters
-        self.n_factors = n_factors
-        self.standardize = standardize
-        self.max_clusters = max_clusters
-        self.n_chains = n_chains
-        self.n_warmup = n_warmup
-        self.n_draws = n_draws
-        self.n_temperatures = n_temperatures
-        self.temperatures = temperatures
-        self.checkpoint = checkpoint
-        self.progress = progress
-        self.device = device
-        self.vectorize = vectorize
-        self.random_state = random_state
 
     def _check_arguments(self) -> None:
         super()._check_arguments()
