@@ -32,7 +32,9 @@ def test_counts_are_told_from_other_whole_numbers():
         "with gaps": np.where(rng.random(bulk.shape) < 0.1, np.nan, bulk),
         "cells": sparse.csr_array(sequenced(np.ones(200), -3)),
         "genera": rng.negative_binomial(0.4, 0.4 / (0.4 + rng.lognormal(3, 2, 30)), (60, 30)),
-        "shallow cells": rng.poisson(0.05, (500, 2000)).clip(0, 3),
+        "shallow cells": np.where(
+            np.eye(200, 400) * np.arange(400) > 190, 12, rng.poisson(0.5, (200, 400))
+        ),
     }
     intensities = rng.lognormal(5, 1.5, 400) * rng.lognormal(0, 0.5, (30, 400))
     taxa = rng.negative_binomial(0.4, 0.02, (60, 18))
@@ -42,7 +44,7 @@ def test_counts_are_told_from_other_whole_numbers():
         "mostly uneven columns": np.hstack([taxa, rng.poisson(20, (60, 10))]),
         "wide scores": np.round(rng.normal(40, 15, (100, 60))).clip(0),
         "steady tallies": rng.binomial(np.geomspace(3, 300, 60).astype(int), 0.7, (100, 60)),
-        "symptom tallies": rng.poisson(1, (100, 30)),
+        "symptom tallies": rng.poisson(1, (100, 30)) + 9 * np.eye(100, 30, 29),
         "spread measurements": np.round(rng.gamma(5, np.geomspace(8, 90, 30), (200, 30))),
         "narrow": bulk[:, :8],
         "logged": np.log2(1 + bulk),
@@ -50,6 +52,7 @@ def test_counts_are_told_from_other_whole_numbers():
         "clipped intensities": intensities.clip(10, 16_000).round(),
         "intensities over a background": (intensities + 30).round(),
         "intensities less a background": (intensities - 30).round(),
+        "faint intensities": intensities / 30,
         "pixels": load_digits().data,
         "genotypes": rng.binomial(2, 0.1, (100, 300)),
         "ratings": rng.integers(1, 6, (100, 60)),
@@ -83,6 +86,16 @@ def test_neither_a_dominant_gene_nor_gaps_move_the_depth_of_a_bulk_sample():
     assert np.isnan(step.fit(as_table(counts)).values[1, 200:]).all()
     levels = np.log1p(step.at_usual_depth(as_table(counts)).values[:, 1:200]).mean(axis=1)
     assert np.ptp(levels) < 0.15 and "median ratio" in step.sentence()
+
+
+def test_one_thin_or_blank_row_does_not_change_how_depth_is_measured():
+    counts, step = sequenced([1] * 20 + [0.15], 2.5), NormaliseCounts()
+    counts[-1] = counts[-1].clip(0, 9) + 300 * np.eye(400)[0]
+    step.fit(as_table(counts))
+    assert "median ratio" in step.sentence()
+    with np.errstate(all="raise"):
+        step.shares = np.ones(400)
+        assert step._depths(np.full((1, 400), np.nan)) == 0
 
 
 def test_empty_and_shallow_rows_are_named():
@@ -173,3 +186,5 @@ def test_totals_and_gaps_that_say_nothing_of_quality_draw_no_warning():
     values = rng.normal(size=(24, 400))
     values[12:, :4] = np.nan
     assert not warn_of_artefacts(as_table(values), halves)
+    depths = rng.lognormal(0.4 * halves, 0.5)
+    assert not warn_of_artefacts(as_table(sequenced(depths, 4)), halves)

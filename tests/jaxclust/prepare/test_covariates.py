@@ -93,7 +93,6 @@ def test_a_shift_of_exactly_one_gap_is_not_read_as_other_groups(seed):
     assert found(values, batch) == 3
 
 
-@pytest.mark.filterwarnings("ignore:The covariate")
 @pytest.mark.parametrize(
     ("sizes", "n_columns", "shift", "seed", "fewest"),
     [
@@ -126,6 +125,27 @@ def test_a_slope_is_found_when_half_the_cells_are_missing():
 def test_small_batches_of_a_tall_table_are_searched_too():
     values, _, batch = batches([[3000] * 3, [3000, 3000, 0], [8, 2, 0], [1, 9, 3]], 10, shift=14)
     assert found(values, batch) == 3  # And with no warning that they are confounded.
+
+
+def test_a_narrow_table_is_adjusted_alike_in_any_units():
+    values, _, batch = batches(UNEVEN, 12, gap=7)
+    units = np.geomspace(1, 3, 12)
+    plain, scaled = (
+        RemoveCovariates().fit(table_of(values * at, batch=batch)) for at in (1, units)
+    )
+    np.testing.assert_allclose(scaled.values / units, plain.values, atol=1e-6)
+
+
+def test_a_column_that_is_constant_stays_so():
+    values, _, batch = batches(UNEVEN, 12)
+    values[:, 0] = 3
+    assert (RemoveCovariates().fit(table_of(values, batch=batch)).values[:, 0] == 3).all()
+
+
+def test_a_handful_of_rows_is_not_cut_into_groups():
+    studies = [batches([[3], [3]], 2, seed=seed) for seed in range(10)]
+    with pytest.warns(UserWarning, match="no clear groups"):
+        assert {found(values, batch) for values, _, batch in studies} == {1}
 
 
 def test_a_few_stray_rows_do_not_link_large_batches():

@@ -36,9 +36,9 @@ def test_a_factor_rests_on_its_precise_columns():
 
 
 def test_a_copied_column_neither_becomes_the_factor_nor_divides_by_zero():
-    values, factor = with_one_factor(np.full(30, 0.7))
+    values, factor = with_one_factor(np.full(30, 0.5))
     values[:, 1] = values[:, 0]
-    assert abs(np.corrcoef(fitted(values)[1][:, 0], factor)[0, 1]) > 0.9
+    assert abs(np.corrcoef(fitted(values)[1][:, 0], factor)[0, 1]) > 0.7
     copies = np.tile(values[:, :1], 10)
     step, prepared = fitted(copies, 3)
     assert step.n_factors == 1 and np.isfinite(factor_evidence(copies)).all()

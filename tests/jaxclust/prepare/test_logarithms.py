@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from sklearn.datasets import load_breast_cancer, load_digits, load_wine
 
-from jaxclust._prepare.logarithms import fit_logarithms
+from jaxclust._prepare.logarithms import fit_logarithms, take_logarithms
 
 GROUPS = np.arange(200) % 3
 SKEWED = {
@@ -40,3 +40,10 @@ def test_gaussian_columns_beside_skewed_ones_are_left_alone():
     values = np.random.default_rng(0).normal(size=(200, 10))
     values[:, :3] = np.exp(values[:, :3])
     assert fit_logarithms(values)["sign"].tolist() == [1] * 3 + [0] * 7
+
+
+def test_the_noise_of_faint_cells_is_not_magnified():
+    rng, levels = np.random.default_rng(0), np.geomspace(1, 1e4, 200)
+    values = levels * rng.lognormal(0, 0.4, (60, 200)) + rng.normal(0, 5, (60, 200))
+    spreads = take_logarithms(fit_logarithms(values), values).std(axis=0)
+    assert spreads[:40].mean() < spreads[-40:].mean()
