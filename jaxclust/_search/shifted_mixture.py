@@ -98,7 +98,7 @@ def best_fit(points: Points, nuisances: Nuisances) -> Fit:
     """Add clusters while that pays, then merge while that does. The result needs no seed."""
     best = latest = refine(points, nuisances, np.ones((len(points), 1)))
     centred = points - nuisances.design @ best.effects
-    for count in range(2, min(_MOST_CLUSTERS, len(points) // 4) + 1):
+    for count in range(2, min(_MOST_CLUSTERS, len(points)) + 1):
         adjusted = points - nuisances.design @ latest.effects
         views = [points, centred] + [adjusted @ latest.whitening] * (count > 2)
         starts = [np.eye(count)[_k_means(view, count).labels_] for view in views]
