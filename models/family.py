@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxclust.models._blocks import for_each
-from jaxclust.models._plain_beta import call_plainly
+from jaxclust.models._quick_logs import call_quickly, softplus
 from jaxclust.models._wide import is_wide
 from jaxclust.models.contracts import Index, Position, Scalar, pytree, static
 from jaxclust.models.inclusion import InclusionPrior
@@ -156,7 +156,7 @@ class FamilyClusters:
 
     def marginal(self, sums: Sums, parameters: dict[str, Array]) -> Terms:
         """The family's terms for one cluster."""
-        return jnp.ravel(call_plainly(self.family.log_marginal, *sums, **parameters)).astype(float)
+        return jnp.ravel(call_quickly(self.family.log_marginal, *sums, **parameters)).astype(float)
 
     def moments(self, position: Position, n_slots: int) -> Sums:
         def by_slot(leaf: Array) -> Array:
@@ -190,10 +190,10 @@ class FamilyClusters:
         if self.inclusion is None:
             return self._over_slots(statistics, row, slots, lambda at: (leaving + at).sum(), source)
         log_odds = self.posterior_log_odds(statistics)
-        before = jax.nn.softplus(log_odds).sum()
+        before = softplus(log_odds).sum()
 
         def gain(joining: Terms) -> Scalar:
-            return jax.nn.softplus(log_odds + leaving + joining).sum() - before
+            return softplus(log_odds + leaving + joining).sum() - before
 
         return self._over_slots(statistics, row, slots, gain, source)
 

@@ -1,4 +1,4 @@
-"""A user's family beside `SelectionMixture`, on 150 x 60 tables with 12 informative columns.
+"""Users' families beside `SelectionMixture`, on 150 x 60 tables with 12 informative columns.
 
 python -m benchmarks.speed.own_family
 """
@@ -7,42 +7,50 @@ import time
 from typing import Any
 
 import numpy as np
-from jax.scipy.special import betaln
-from numpyro import distributions as dist
 from sklearn.metrics import adjusted_rand_score
 
 import jaxclust as jc
 from benchmarks.common.isolated import measure
+from tests import families
 
 GROUPS = np.arange(150) % 3
-MARKED = np.arange(12) % 3 == np.arange(3)[:, None]
+CENTRES = np.pad(np.where(np.arange(12) % 3 == GROUPS[:, None], 1.0, -1.0), ((0, 0), (48, 0)))
+PEER = "SelectionMixture"
 
 
-def log_marginal(size: Any, total: Any, strength: Any) -> Any:
-    return betaln(strength + total, strength + size - total) - betaln(strength, strength)
+def table(name: str, rng: np.random.Generator) -> np.ndarray:
+    if name == "coins":
+        return rng.random(CENTRES.shape) < 0.5 + 0.4 * CENTRES
+    if name == "counts":
+        return rng.poisson(3 * np.exp(0.7 * CENTRES))
+    if name == "trends":
+        times = rng.uniform(0.7, 1.3, (150, 1))
+        return np.hstack([times, rng.normal(times * CENTRES)[:, 1:]])
+    return rng.normal(CENTRES)
 
 
 def figures(name: str) -> dict[str, Any]:
-    """The first fit compiles, and the second has another seed."""
-    rng, centres = np.random.default_rng(0), np.zeros((3, 60))
-    centres[:, :12] = np.where(MARKED, 1.0, -1.0)
+    """Four tables, each with its own seed. The first fit compiles."""
     model: Any = jc.SelectionMixture()
-    X = centres[GROUPS] + rng.normal(size=(150, 60))
-    if name == "Mixture":
-        coins = jc.Family(lambda row: row, log_marginal, {"strength": dist.Exponential(1.0)})
-        model = jc.Mixture(coins, select_variables=True)
-        X = rng.random((150, 60)) < 0.5 + 0.4 * centres[GROUPS]
-    found: dict[str, Any] = {}
-    for seed, turn in enumerate(("first", "second")):
-        began = time.process_time()
+    if name != PEER:
+        model = jc.Mixture(getattr(families, name), select_variables=True)
+    seconds, draws, agreements, wrong, converged = [], [], [], 0, 0
+    for seed in range(4):
+        X, began = table(name, np.random.default_rng(seed)), time.process_time()
         model.set_params(random_state=seed).fit(X)
-        found[f"{turn} CPU s"] = round(time.process_time() - began, 1)
-    is_right = (model.inclusion_probabilities_ > 0.5) == (np.arange(60) < 12)
-    found |= {"ARI": adjusted_rand_score(GROUPS, model.labels_), "converged": model.converged_}
-    return found | {"columns right": int(is_right.sum())}
+        seconds.append(time.process_time() - began)
+        draws.append(model.idata_["posterior"].sizes["draw"])
+        agreements.append(adjusted_rand_score(GROUPS, model.labels_))
+        wrong += int(np.sum((model.inclusion_probabilities_ > 0.5) != CENTRES.any(axis=0)))
+        converged += int(model.converged_)
+    found = {"first CPU s": round(seconds[0], 1), "later CPU s": round(np.mean(seconds[1:]), 1)}
+    found |= {"least ARI": round(min(agreements), 2), "wrong columns": wrong}
+    return found | {"converged": converged, "draws": draws}
 
 
 if __name__ == "__main__":
-    own, peer = (measure("own_family.figures", at) for at in ("Mixture", "SelectionMixture"))
-    print(f"Mixture          {own}\nSelectionMixture {peer}")
-    print({name: round(own[name] / peer[name], 2) for name in own if name.endswith("CPU s")})
+    print(PEER, peer := measure("own_family.figures", PEER), flush=True)
+    for family in ("coins", "counts", "trends"):
+        own = measure("own_family.figures", family)
+        ratios = {name: round(own[name] / peer[name], 2) for name in own if name.endswith("CPU s")}
+        print(family, own, "ratios", ratios, flush=True)
