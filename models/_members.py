@@ -147,7 +147,7 @@ class Conjugates(NamedTuple):
 
 @pytree
 class MemberClusters:
-    """A likelihood for `blocked_gibbs`. A row that is not chosen has the label `n_slots`.
+    """A likelihood for `blocked_gibbs`. A row that is not chosen has `n_slots` added to its label.
 
     row | cluster  ~  N(mean, covariance / its precision), and a level of each column
     covariance     ~  InverseWishart(pooling + factors + 1, pooling * shared)

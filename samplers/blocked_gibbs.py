@@ -22,7 +22,9 @@ def blocked_gibbs(model: Model) -> SamplingAlgorithm:
     item's log-density in each slot under freshly drawn parameters. A draw that empties a cluster
     is refused, so the step is exact under every Dirichlet-type prior and the count is left to
     `split_merge`. A tempered likelihood is no longer conjugate, so this kernel is for inverse
-    temperature 1 alone and refuses every draw at any other. An item labelled `n_slots` sits out.
+    temperature 1 alone and refuses every draw at any other.
+
+    An item with `n_slots` added to its label is only predicted, and counts in no cluster.
     """
     likelihood: Any = model.likelihood
 
@@ -38,7 +40,7 @@ def blocked_gibbs(model: Model) -> SamplingAlgorithm:
         drawn = jax.vmap(pick)(
             _random.uniform(label_key, labels.shape), jnp.where(occupied, scores, -jnp.inf)
         )
-        drawn = jnp.where(labels < model.n_slots, drawn, labels)
+        drawn = jnp.where(labels < model.n_slots, drawn, drawn + model.n_slots)
         accept = jnp.all((slot_sizes(drawn, model.n_slots) > 0) == occupied)
         accept &= model.inverse_temperature == 1
         labels = jnp.where(accept, drawn, labels)

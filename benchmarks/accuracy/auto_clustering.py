@@ -2,7 +2,7 @@
 
     python -m benchmarks.accuracy.auto_clustering --data DIR [--parts real given ...] [--seeds 5]
 
-The held-out sets need r-cran-mass, -gclus, -mlbench, -rrcov, -palmerpenguins, r-bioc-all and
+The further sets need r-cran-mass, -gclus, -mlbench, -rrcov, -palmerpenguins, r-bioc-all and
 r-bioc-bladderbatch; a set whose package is missing is left out.
 """
 
@@ -88,13 +88,13 @@ def _on_populations(
 ) -> pd.DataFrame:
     rows = {}
     for name, simulate in _chosen(options, populations.items()):
-        fits = (_fit(options, simulate(np.random.default_rng([1, s])), s) for s in range(n_draws))
+        fits = [_fit(options, simulate(np.random.default_rng([1, s])), s) for s in range(n_draws)]
         sizes = [np.bincount(fit.labels_) for fit in fits]
         print(name, [size.tolist() for size in sizes if len(size) > 1], flush=True)
         rows[name] = {
             "draws": n_draws,
             "one cluster": sum(len(size) == 1 for size in sizes),
-            "95% of rows in one": sum(size[0] >= 0.95 * size.sum() for size in sizes),
+            "called groups": sum(fit.structure_ == "groups" for fit in fits),
         }
     return pd.DataFrame.from_dict(rows, orient="index")
 
@@ -140,7 +140,6 @@ PARTS: dict[str, Callable[[Namespace], pd.DataFrame]] = {
     "real": lambda o: _on_real(o, auto_real.main_sets(o.data), given=False),
     "given": lambda o: _on_real(o, auto_real.main_sets(o.data), given=True),
     "further": lambda o: _on_real(o, auto_real.r_sets(auto_real.FURTHER), given=False),
-    "held-out": lambda o: _on_real(o, auto_real.r_sets(auto_real.HELD_OUT), given=False),
     "sparse": sparse,
     "null": lambda o: _on_populations(o, auto_simulations.GAUSSIAN_POPULATIONS, o.null_draws),
     "other-null": lambda o: _on_populations(o, auto_simulations.OTHER_POPULATIONS, o.data_sets),

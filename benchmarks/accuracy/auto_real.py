@@ -22,9 +22,17 @@ from benchmarks.common.running import read_data, read_labels
 Labels = Int[np.ndarray, " rows"]
 
 #: These informed the design, as did the six main sets.
-FURTHER = ("banknote", "thyroid", "crabs")
-#: These played no part in the design.
-HELD_OUT = ("penguins", "biopsy", "body", "vehicle", "fish", "pottery", "chiaretti", "bladder")
+FURTHER: tuple[str, ...] = (
+    "banknote",
+    "thyroid",
+    "crabs",
+    "penguins",
+    "biopsy",
+    "body",
+    "vehicle",
+    "fish",
+)
+FURTHER += ("pottery", "chiaretti", "bladder")
 
 _MCLUST = """
 suppressMessages(library(mclust))

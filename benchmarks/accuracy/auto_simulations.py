@@ -21,6 +21,13 @@ def _heavy(rng: Generator, values: Values, freedom: float) -> Values:
     return values / np.sqrt(rng.chisquare(freedom, (len(values), 1)) / freedom)
 
 
+def _flat(rng: Generator, n_rows: int, n_columns: int, length: float = 1) -> Values:
+    line = np.outer(rng.uniform(-1, 1, n_rows) * 3**0.5, rng.normal(0, length, n_columns // 3))
+    return rng.normal(size=(n_rows, n_columns)) + np.pad(
+        line, ((0, 0), (0, n_columns - line.shape[1]))
+    )
+
+
 def _among_noise(rng: Generator, values: Values, n_columns: int) -> Values:
     return np.hstack([values, rng.normal(size=(len(values), n_columns - values.shape[1]))])
 
@@ -114,6 +121,8 @@ OTHER_POPULATIONS: dict[str, Callable[[Generator], Values]] = {
     "log-normal, 200 x 5": lambda rng: rng.lognormal(0, 0.7, (200, 5)),
     "exponential, 200 x 5": lambda rng: rng.exponential(size=(200, 5)),
     "log-normal cells, 60 x 1000": lambda rng: rng.lognormal(0, 0.7, (60, 1000)),
+    "flat gradient, 60 x 1000": lambda rng: _flat(rng, 60, 1000),
+    "flat gradient, 200 x 6": lambda rng: _flat(rng, 200, 6, 4),
     "uniform, 200 x 5": lambda rng: rng.random((200, 5)),
 }
 

@@ -12,10 +12,11 @@ def single_cells(
     shares: tuple[float, ...] = CELL_TYPES,
     depth: float = 2000,
     seed: int = 0,
+    changed: float = 0.01,
 ) -> tuple[sparse.csr_array, np.ndarray]:
-    """Negative binomial UMIs. Each type has 1% of the genes raised about sixfold."""
+    """Negative binomial UMIs. Each type has a share of the genes raised about sixfold."""
     rng = np.random.default_rng(seed)
-    raised = rng.random((len(shares), n_genes)) < 0.01
+    raised = rng.random((len(shares), n_genes)) < changed
     logs = rng.normal(0, 1.6, n_genes) + raised * rng.normal(1.8, 0.4, raised.shape)
     profiles = np.exp(logs) / np.exp(logs).sum(axis=1, keepdims=True)
     types = rng.permutation(np.searchsorted(np.cumsum(shares), np.arange(0.5, n_cells) / n_cells))

@@ -19,7 +19,7 @@ from benchmarks.common.isolated import measure
 from benchmarks.common.running import show, timed
 
 
-def ours(n_cells: int, n_genes: int) -> dict[str, Any]:
+def ours(*design: Any) -> dict[str, Any]:
     import jaxclust as jc
 
     fits = []
@@ -28,10 +28,10 @@ def ours(n_cells: int, n_genes: int) -> dict[str, Any]:
         fits.append(jc.cluster(counts, progress=False, random_state=0))
         return fits[0].labels_
 
-    return _figures(labels_of, n_cells, n_genes) | {"converged": bool(fits[0].converged_)}
+    return _figures(labels_of, *design) | {"converged": bool(fits[0].converged_)}
 
 
-def scanpy(n_cells: int, n_genes: int) -> dict[str, Any]:
+def scanpy(*design: Any) -> dict[str, Any]:
     import anndata
     import scanpy as sc
 
@@ -47,12 +47,14 @@ def scanpy(n_cells: int, n_genes: int) -> dict[str, Any]:
         sc.tl.leiden(cells, flavor="igraph", n_iterations=2)
         return cells.obs["leiden"].cat.codes.to_numpy()
 
-    return _figures(labels_of, n_cells, n_genes)
+    return _figures(labels_of, *design)
 
 
-def _figures(labels_of: Callable[[Any], np.ndarray], n_cells: int, n_genes: int) -> dict[str, Any]:
+def _figures(
+    labels_of: Callable[[Any], np.ndarray], n_cells: int, n_genes: int, depth: float, changed: float
+) -> dict[str, Any]:
     warnings.simplefilter("ignore")
-    counts, types = single_cells(n_cells, n_genes)
+    counts, types = single_cells(n_cells, n_genes, depth=depth, changed=changed)
     labels, seconds = timed(lambda: labels_of(counts))
     both = pd.crosstab(types, labels).to_numpy()
     overlaps = both / (both.sum(axis=0) + both.sum(axis=1, keepdims=True) - both)
@@ -70,8 +72,10 @@ def main() -> None:
     arguments = argparse.ArgumentParser(description=__doc__)
     arguments.add_argument("--cells", type=int, default=50_000)
     arguments.add_argument("--genes", type=int, default=20_000)
+    arguments.add_argument("--depth", type=float, default=2000, help="counts in a typical cell")
+    arguments.add_argument("--changed", type=float, default=0.01, help="share of genes, in a type")
     options = arguments.parse_args()
-    figures, shape = {}, (options.cells, options.genes)
+    figures, shape = {}, (options.cells, options.genes, options.depth, options.changed)
     for name in ("ours", "scanpy"):
         figures[name] = measure(f"single_cells.{name}", *shape, one_thread=True)
         print(name, figures[name], flush=True)

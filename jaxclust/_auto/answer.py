@@ -15,7 +15,7 @@ from jaxclust._auto.members import TIED, draw_members
 from jaxclust._auto.pooling import Pool, rand_index
 from jaxclust._posterior.convergence import Verdict, assess
 from jaxclust._posterior.idata import to_idata
-from jaxclust._posterior.partitions import Labels, canonical, cluster_counts, count_posterior
+from jaxclust._posterior.partitions import canonical, cluster_counts, count_posterior
 from jaxclust._posterior.relabel import relabel
 
 _USUAL_TOP = 10
@@ -51,7 +51,7 @@ def answer(
 
     count = given or next(iter(levels), 1)
     voted = [level_at(count)._replace(votes=1.0)] if given or not levels else [*levels.values()]
-    drawn, own = _draws(material, pool, voted, lengths, seed)
+    drawn, own, members = _draws(material, pool, voted, lengths, seed)
     draws = drawn.labels.copy()
     for chain, place in np.ndindex(draws.shape[:2]):
         draws[chain, place] = mapped(draws[chain, place], voted[own[place]])
@@ -65,10 +65,9 @@ def answer(
         "partition_entropy": special.entr(shares).sum(axis=1).reshape(counts.shape),
     }
     verdict = _verdict(assess(traces, draws, {}), pool, voted[0])
-    members = np.broadcast_to(np.arange(lengths.n_draws) % FIRST_MEMBERS, counts.shape)
     groups = {
         "posterior": traces,
-        "sample_stats": {"member": members},
+        "sample_stats": {"member": np.tile(members, (lengths.n_chains, 1))},
         "partitions": {"labels": draws},
     }
     # A coarser draw cannot say which of two clusters that it joins a row is in.
@@ -76,7 +75,7 @@ def answer(
     results = {
         "labels_": labels,
         "n_clusters_": count,
-        "membership_": relabel(draws[:, is_as_fine], labels)[0],
+        "membership_": relabel(draws[:, is_as_fine], labels, most_rounds=0)[0],
         "component_labels_": canonical(pool.consensus(voted[0].rung)[order]),
         "n_clusters_posterior_": count_posterior(counts),
         "idata_": to_idata(groups, {"labels": ["row"]}),
@@ -92,23 +91,26 @@ def answer(
 
 def _draws(
     material: Material, pool: Pool, voted: list[Level], lengths: chains.Lengths, seed: int
-) -> tuple[chains.Draws, Int[np.ndarray, " draws"]]:
-    """The members take the levels in the shares of the vote. Also the level of each draw."""
-    numbers = np.arange(min(FIRST_MEMBERS, lengths.n_draws))
-    own = np.searchsorted(np.cumsum([level.votes for level in voted])[:-1], numbers * _GOLDEN % 1)
+) -> tuple[chains.Draws, Int[np.ndarray, " draws"], Int[np.ndarray, " draws"]]:
+    """The members take the levels in the shares of the vote. Also each draw's level and member."""
+    turns = np.arange(min(FIRST_MEMBERS, lengths.n_draws))
+    own = np.searchsorted(np.cumsum([level.votes for level in voted])[:-1], turns * _GOLDEN % 1)
     counts = np.array([level.rung for level in voted])[own]
+    numbers = np.array([np.resize(pool.seeing(k), at + 1)[at] for at, k in enumerate(counts)])
     members = [
         replace(member, tied=material.is_wide, pooling=np.float32(TIED if tied else member.pooling))
-        for (member, _), tied in zip(
-            draw_members(material, range(len(own)), seed, pool.top), pool.is_tied, strict=False
+        for member, tied in zip(
+            draw_members(material, numbers, seed, pool.top), pool.is_tied[numbers], strict=True
         )
     ]
-    starts: list[Labels] = list(pool.labels[numbers, counts - 1])
-    drawn = chains.sample(members, starts, counts, material.most_factors, lengths, seed)
+    # A member should differ from the consensus by its data, and not by a failure of its search.
+    rivals = [[pool.at(k)[at], pool.consensus(k)] for at, k in zip(numbers, counts, strict=True)]
+    drawn = chains.sample(members, rivals, counts, material.most_factors, lengths, seed)
     # Members see different data, so a draw's density compares only with its own member's others.
-    member = np.arange(lengths.n_draws) % len(own)
-    means = np.bincount(member, drawn.log_density.mean(axis=0)) / np.bincount(member)
-    return drawn._replace(log_density=(drawn.log_density - means[member]).round(6)), own[member]
+    turn = np.arange(lengths.n_draws) % len(turns)
+    means = np.bincount(turn, drawn.log_density.mean(axis=0)) / np.bincount(turn)
+    log_density = (drawn.log_density - means[turn]).round(6)
+    return drawn._replace(log_density=log_density), own[turn], numbers[turn]
 
 
 def _verdict(of_chains: Verdict, pool: Pool, level: Level) -> Verdict:

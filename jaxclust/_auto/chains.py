@@ -1,5 +1,6 @@
 """Short chains of the engine on each member, laid end to end as the draws of the pool."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,17 +10,21 @@ from blackjax.base import SamplingAlgorithm
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxclust._auto.pooling import with_every_cluster
-from jaxclust._auto.programs import grown, padded, rounded_up, run
+from jaxclust._auto.programs import padded, rounded_up, run
+from jaxclust._common.devices import current_placement
 from jaxclust._posterior.partitions import Labels
 from jaxclust._sampling.keys import iteration_key
 from jaxclust.models import _random
-from jaxclust.models._members import Member, MemberClusters
+from jaxclust.models._members import Estimate, Member, MemberClusters
+from jaxclust.models._wide import map_over
 from jaxclust.models.contracts import Index, Model, Position, Scalar, slot_sizes
 from jaxclust.models.partition_priors import FiniteDirichlet
 from jaxclust.samplers._merging import settled
 from jaxclust.samplers.base import from_update, pick
 from jaxclust.samplers.blocked_gibbs import blocked_gibbs
 from jaxclust.samplers.tempering import parallel_tempering
+
+_SETTLING_STEPS = 4
 
 
 class Lengths(NamedTuple):
@@ -42,13 +47,13 @@ class Draws(NamedTuple):
 
 def sample(
     members: list[Member],
-    partitions: list[Labels],
+    rivals: list[list[Labels]],
     counts: Int[np.ndarray, " members"],
     n_factors: int,
     lengths: Lengths,
     seed: int,
 ) -> Draws:
-    """Each member's chains keep its count, and start from draws of their own near its partition."""
+    """Each member's chains keep its count, and start near the one of its `rivals` that suits it."""
     n_members, n_rows = len(members), members[0].chosen.size
     if counts.max() == 1:  # Nothing can move, and every swap of equal states is accepted.
         zeros = np.zeros((lengths.n_chains, lengths.n_draws, 1), np.int16)
@@ -56,21 +61,17 @@ def sample(
         return Draws(zeros.repeat(n_rows, axis=2), 0.0 * zeros[:, :, 0], swaps, zeros[:, :, 0])
     n_slots, n_warmup = rounded_up(counts.max(), 4), -(-lengths.n_warmup // n_members)
     tasks = []
-    for number, (member, labels, count) in enumerate(zip(members, partitions, counts, strict=True)):
-        whole, own = padded(member, n_factors), labels[member.chosen]
-        start = grown(np.zeros(0, np.int32), whole.chosen.size, fill=n_slots)
-        start[whole.chosen] = with_every_cluster(own, np.zeros((len(own), count)))
-        for chain in range(lengths.n_chains):
-            counters = np.array([seed, chain * n_members + number, n_warmup])
-            tasks.append((whole, start, counters, lengths.inverse_temperatures))
+    for number, (member, own, count) in enumerate(zip(members, rivals, counts, strict=True)):
+        whole, liking = padded(member, n_factors), np.zeros((member.chosen.sum(), count))
+        starts = np.full((len(own), whole.chosen.size), n_slots, np.int32)
+        starts[:, whole.chosen] = [with_every_cluster(at[member.chosen], liking) for at in own]
+        chains = number * lengths.n_chains + np.arange(lengths.n_chains)
+        tasks.append((whole, starts, chains, seed, n_warmup, lengths.inverse_temperatures))
     n_rounds = -(-lengths.n_draws // n_members)
-    drawn = run(_chain, tasks, n_slots=n_slots, n_rounds=rounded_up(n_rounds, 2))
-
-    def end_to_end(part: np.ndarray) -> np.ndarray:
-        part = np.moveaxis(part.reshape(n_members, lengths.n_chains, *part.shape[1:]), 0, 2)
-        return part.reshape(len(part), -1 if part.size else n_rounds * n_members, *part.shape[3:])
-
-    labels, *others = (end_to_end(part[:, :n_rounds])[:, : lengths.n_draws] for part in drawn)
+    settings = {"n_rounds": rounded_up(n_rounds, 2), "together": current_placement().vectorize}
+    drawn = run(_chains, tasks, n_slots=n_slots, **settings)
+    rounds, numbers = np.divmod(np.arange(lengths.n_draws), n_members)
+    labels, *others = (part[numbers, :, rounds].swapaxes(0, 1) for part in drawn)
     return Draws(labels[:, :, :n_rows], *others)
 
 
@@ -88,53 +89,53 @@ def member_gibbs(model: Model, inverse_temperature: Scalar) -> SamplingAlgorithm
     return from_update(update)
 
 
-def _chain(
+def _chains(
     member: Member,
-    start: Int[Array, " rows"],
-    counters: Int[Array, " 3"],
+    starts: Int[Array, "rivals rows"],
+    chains: Int[Array, " chains"],
+    seed: Index,
+    n_warmup: Index,
     ladder: Float[Array, " rungs"],
     n_slots: int,
     n_rounds: int,
+    together: bool,
 ) -> Draws:
-    (seed, chain, n_warmup), sizes = counters, slot_sizes(start, n_slots)
-    member = jax.tree.map(lambda at: at.astype(float) if at.dtype == np.float32 else at, member)
-    shares = jax.nn.one_hot(start, n_slots, axis=0)
-    estimate = settled(member, shares, jnp.ones_like(shares), 2)
-    precisions = jnp.sum(jax.nn.softmax(estimate.log_joint, axis=0) * estimate.precisions, axis=0)
-    clusters = MemberClusters(member, estimate.shared, precisions)
-    model = Model(FiniteDirichlet(jnp.sum(sizes > 0)), clusters, n_slots)  # type: ignore[arg-type]
+    def climb(start: Int[Array, " rows"]) -> Estimate:
+        shares = jax.nn.one_hot(start, n_slots, axis=0, dtype=member.points.dtype)
+        return settled(member, shares, jnp.ones_like(shares), _SETTLING_STEPS)
 
-    def drawn(rng_key: PRNGKeyArray, scores: Float[Array, "rows slots"]) -> Int[Array, " rows"]:
-        uniforms = _random.uniform(rng_key, start.shape)
-        return jax.vmap(pick)(uniforms, jnp.where(sizes > 0, scores, -jnp.inf))
-
-    own = jnp.where(
-        member.chosen, drawn(iteration_key(seed, chain, 0 * seed), estimate.log_joint.T), start
+    estimates = jax.lax.map(climb, starts)
+    best = jnp.argmax(jax.nn.logsumexp(estimates.log_joint, axis=1) @ member.chosen)
+    estimate, start = jax.tree.map(lambda part: part[best], (estimates, starts))
+    member, estimate = jax.tree.map(
+        lambda part: part.astype(float) if part.dtype == np.float32 else part, (member, estimate)
     )
-    own = jnp.where(jnp.all((slot_sizes(own, n_slots) > 0) == (sizes > 0)), own, start)
+    precisions = jnp.sum(jax.nn.softmax(estimate.log_joint, axis=0) * estimate.precisions, axis=0)
+    clusters, sizes = (
+        MemberClusters(member, estimate.shared, precisions),
+        slot_sizes(start, n_slots),
+    )
+    model = Model(FiniteDirichlet(jnp.sum(sizes > 0)), clusters, n_slots)  # type: ignore[arg-type]
     kernel = blocked_gibbs(model)
     if ladder.size > 1:
-        kernel = parallel_tempering(
-            lambda at: member_gibbs(model, at), model.log_likelihood, ladder
-        )
+        kernel = parallel_tempering(partial(member_gibbs, model), model.log_likelihood, ladder)
 
-    def move(turn: Index, carry: tuple[Any, Any]) -> tuple[Any, Any]:
-        return kernel.step(iteration_key(seed, chain, 2 * turn + 1), carry[0])
+    def one_chain(chain: Index) -> Draws:
+        def step(turn: Index, carry: tuple[Any, Draws]) -> tuple[Any, Draws]:
+            state, info = kernel.step(iteration_key(seed, chain, turn + 1), carry[0])
+            swaps = getattr(info, "swap_rates", jnp.zeros(0)), getattr(info, "round_trip", False)
+            labels = (state.position["labels"] % n_slots).astype(jnp.int16)
+            entry = Draws(labels, model.log_density(state.position), *swaps)
+            place = jnp.maximum(turn - n_warmup, 0)  # The first draw replaces the warm-up's.
+            return state, jax.tree.map(lambda kept, one: kept.at[place].set(one), carry[1], entry)
 
-    def draw(carry: tuple[Any, Any], place: Index) -> tuple[tuple[Any, Any], Draws]:
-        last = n_warmup + place + 1
-        state, info = jax.lax.fori_loop(jnp.where(place > 0, last - 1, 0), last, move, carry)
-        keys = _random.split(iteration_key(seed, chain, 2 * last))
-        labels, statistics = state.position["labels"], clusters.statistics(state.position, n_slots)
-        # The rows that the member left out are drawn from its predictive.
-        scores = clusters.draw_scores(keys[0], statistics) + jnp.log(statistics.sizes + 1)
-        entry = Draws(
-            jnp.where(member.chosen, labels, drawn(keys[1], scores)).astype(jnp.int16),
-            model.log_prior(state.position) + clusters.log_marginal(statistics),
-            getattr(info, "swap_rates", jnp.zeros(0)),
-            getattr(info, "round_trip", False),
-        )
-        return (state, info), entry
+        uniforms = _random.uniform(iteration_key(seed, chain, 0 * chain), start.shape)
+        own = jax.vmap(pick)(uniforms, jnp.where(sizes > 0, estimate.log_joint.T, -jnp.inf))
+        own = jnp.where(member.chosen, own, own + n_slots)
+        keeps_count = jnp.all((slot_sizes(own, n_slots) > 0) == (sizes > 0))
+        state = kernel.init({"labels": jnp.where(keeps_count | ~member.chosen, own, start)})
+        shapes = [(start.shape, jnp.int16), ((), float), ((ladder.size - 1,), float), ((), bool)]
+        blank = Draws(*(jnp.zeros((n_rounds, *shape), kind) for shape, kind in shapes))
+        return jax.lax.fori_loop(0, n_warmup + n_rounds, step, (state, blank))[1]
 
-    first = jax.eval_shape(move, 0, (state := kernel.init({"labels": own}), None))[1]
-    return jax.lax.scan(draw, (state, jax.tree.map(jnp.zeros_like, first)), jnp.arange(n_rounds))[1]
+    return map_over(one_chain, chains, together)

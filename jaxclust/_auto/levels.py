@@ -80,8 +80,8 @@ def grown_pool(
 
 def searched(material: Material, numbers: range, top: int, seed: int) -> Pool:
     """Among a wide table's factors there are too few rows to give each cluster its own shape."""
-    drawn = draw_members(material, numbers, seed, top)
-    members, starts = [one.member for one in drawn], [ward(one.places, top) for one in drawn]
+    members = draw_members(material, numbers, seed, top)
+    starts = [ward(member, top) for member in members]
     tied = search(members, starts, top, material.most_factors)
     if material.is_wide or not material.most_factors:
         return Pool.of(tied, tied)

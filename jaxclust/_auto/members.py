@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.stats import qmc
-from sklearn.metrics.pairwise import euclidean_distances
 
 from jaxclust._auto.material import Material, Points, whitening
 from jaxclust.models._members import Member
@@ -18,7 +17,6 @@ _SHARE_OF_ROWS, _SHARE_OF_CATEGORIES_LEFT_OUT = 0.8, 0.15
 _FEWEST_COLUMNS = 64
 _FEWEST_FACTORS = 5
 _LESS_ROUND = 15
-_MOST_NEIGHBOURS = 25
 # The prior on a categorical column's shares is worth this many rows.
 _PRIOR_ROWS = 4
 #: The pooling under which every cluster has the shared covariance.
@@ -33,22 +31,14 @@ class Choices(NamedTuple):
     factors: float
     whitening: float
     unit_length: float
-    neighbours: float
     roundness: float
     pooling: float
 
 
-class Drawn(NamedTuple):
-    """A member, and where its chosen rows stand for the tree that its search starts from."""
-
-    member: Member
-    places: Points
-
-
-def draw_members(material: Material, numbers: range, seed: int, fewest_rows: int) -> list[Drawn]:
+def draw_members(material: Material, numbers: Any, seed: int, fewest_rows: int) -> list[Member]:
     """A member depends only on the seed and its number. Their choices are spread evenly."""
     sobol = qmc.Sobol(len(Choices._fields), rng=seed)
-    points = sobol.random_base2(int(np.ceil(np.log2(numbers.stop))))[numbers]
+    points = sobol.random_base2(int(np.ceil(np.log2(max(numbers) + 1))))[numbers]
     n_chosen = max(round(_SHARE_OF_ROWS * material.n_rows), fewest_rows)
     return [
         _draw(material, Choices(*point), n_chosen, np.random.default_rng([seed, number]))
@@ -75,7 +65,7 @@ def member_of(
     return Member(*parts)
 
 
-def _draw(material: Material, choices: Choices, n_chosen: int, rng: np.random.Generator) -> Drawn:
+def _draw(material: Material, choices: Choices, n_chosen: int, rng: np.random.Generator) -> Member:
     chosen = rng.permutation(material.n_rows) < n_chosen
     points = _factors(material, chosen, choices, rng) if material.spreads.size else material.numbers
     indicators, owners = material.levels
@@ -84,12 +74,7 @@ def _draw(material: Material, choices: Choices, n_chosen: int, rng: np.random.Ge
     # A narrow table's factors differ widely in variance, and a sphere would hide the least.
     roundness = _between(0.05, 1, choices.roundness) / (1 if material.is_wide else _LESS_ROUND)
     pooling, levels = _between(5, 50, choices.pooling), (indicators, owners)
-    member = member_of(points, chosen, roundness, not material.is_wide, pooling, levels)
-    places = np.hstack([member.points / np.sqrt(2), indicators])[chosen]
-    if choices.neighbours > 0.25:
-        n_near = min(np.sqrt(n_chosen) * (0.5 + choices.neighbours), _MOST_NEIGHBOURS, n_chosen / 2)
-        places = _smoothed(places, int(n_near))
-    return Drawn(member, places)
+    return member_of(points, chosen, roundness, not material.is_wide, pooling, levels)
 
 
 def _factors(
@@ -117,9 +102,3 @@ def _factors(
 
 def _between(low: float, high: float, place: float) -> float:
     return low * (high / low) ** place
-
-
-def _smoothed(places: Points, n_near: int) -> Points:
-    """Two steps towards the mean of each row's neighbours, which draws groups together."""
-    near = np.argpartition(euclidean_distances(places, squared=True), n_near, axis=1)[:, :n_near]
-    return places[near].mean(axis=1)[near].mean(axis=1)

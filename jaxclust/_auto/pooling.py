@@ -65,6 +65,10 @@ class Pool:
     def at(self, count: int) -> FlatDraws:
         return self.labels[:, count - 1]
 
+    def seeing(self, count: int) -> Int[np.ndarray, " some"]:
+        """The members that can tell so many clusters apart, or else the best quarter."""
+        return np.flatnonzero(self.own_counts >= min(count, np.quantile(self.own_counts, 0.75)))
+
     def consensus(self, count: int) -> Labels:
         if count not in self._found:
             self._found[count] = consensus(self.at(count), count)
@@ -90,10 +94,10 @@ class Pool:
         return np.arange(2, int(np.quantile(self.own_counts, _MOST_MEMBERS)) + 1)
 
     def may_hide_groups(self) -> bool:
-        """Whether most members would go on beyond the top, and agree the better the further."""
+        """Whether some members reach the top, and they agree the better the further they go."""
         agreement = self._agreement.mean(axis=1)
         is_rising = agreement[-1] >= agreement[np.searchsorted(self._rungs, self.top / 2)]
-        return bool(is_rising and np.median(self.own_counts) > _MOST_MEMBERS * self.top)
+        return bool(is_rising and self.candidates[-1] >= self.top - 2)
 
     def half(self, which: int) -> "Pool":
         places = np.array_split(np.arange(self.n_members), 2)[which]

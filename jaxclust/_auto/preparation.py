@@ -19,7 +19,7 @@ from jaxclust._prepare.levels import RowLevels
 from jaxclust._prepare.reduction import normal_scores, share_units, with_ties_broken
 from jaxclust._prepare.screening import ScreenColumns, is_dense, structured_columns
 from jaxclust._prepare.steps import Step
-from jaxclust._prepare.wide import DENSE_CELLS, LeadingFactors
+from jaxclust._prepare.wide import LeadingFactors
 from jaxclust._read.advice import spaced_cells
 from jaxclust._read.mixed import MixedTable
 from jaxclust._read.sparse import Matrix, row_blocks, with_cells
@@ -29,7 +29,7 @@ _N_FACTORS = 32
 _VARIABLE_SHARE, _FEWEST_VARIABLE, _MOST_VARIABLE = 0.6, 100, 3000
 # Between leaving columns as they are and standardising them. The members differ on either side.
 _STANDARDISING = 0.35
-_COPIES_OF_THE_TABLE = 8
+_DENSE_CELLS, _COPIES_OF_THE_TABLE = 2**24, 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +62,7 @@ def prepared(
     cleaning = Cleaning(prepare, fewest, everyone, everyone)
     is_counts = normalize == "counts" or (normalize == "auto" and looks_like_counts(table.values))
     n_rows, n_columns = table.values.shape
-    stays_sparse = n_rows * n_columns > DENSE_CELLS and n_columns >= WIDE
+    stays_sparse = n_rows * n_columns > _DENSE_CELLS and n_columns >= WIDE
     stays_sparse = stays_sparse and (is_counts or np.mean(spaced_cells(table.values) == 0) > 0.5)
     given = table if stays_sparse else table.dense(_COPIES_OF_THE_TABLE)
     table, in_one_unit = cleaning.counts(given) if is_counts else given, True

@@ -11,7 +11,6 @@ import numpy as np
 from joblib import cpu_count
 from scipy.cluster import hierarchy
 
-from jaxclust._auto.material import Points
 from jaxclust._common.devices import current_placement, placed
 from jaxclust._posterior.partitions import Labels
 from jaxclust._sampling.devices import stack, unstack
@@ -83,7 +82,9 @@ def _program(tasks: Any, function: Callable[..., Any], vectorize: bool, static: 
     return jax.tree.map(lambda leaf: leaf[None], one(*unstack(tasks, 0)))
 
 
-def ward(places: Points, count: int) -> Labels:
+def ward(member: Member, count: int) -> Labels:
+    """Of its chosen rows. A unit of a factor counts half as much as a change of level."""
+    places = np.hstack([member.points / np.sqrt(2), member.indicators])[member.chosen]
     return hierarchy.fcluster(hierarchy.linkage(places, "ward"), count, "maxclust") - 1
 
 

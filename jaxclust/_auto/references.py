@@ -107,7 +107,7 @@ def _searched(tables: list[list[Points]], top: int, n_factors: int) -> list[np.n
         for table in tables
         for points, (_, roundness) in zip(table, _SHAPES, strict=True)
     ]
-    starts = [ward(np.asarray(member.points), top) for member in members]
+    starts = [ward(member, top) for member in members]
     paths = search(members, starts, top, max(n_factors, tables[0][-1].shape[1]))
     return [
         np.asarray(part).reshape(len(tables), len(_SHAPES), *part.shape[1:]) for part in paths[:2]

@@ -21,18 +21,19 @@ _FLOOR = 1e-3
 
 
 def relabel(
-    draws: LabelDraws, labels: Labels, n_slots: int = 0
+    draws: LabelDraws, labels: Labels, n_slots: int = 0, most_rounds: int = _MOST_ROUNDS
 ) -> tuple[Membership, Int[np.ndarray, "*draws slots"]]:
     """Match each draw's clusters with those of ``labels``, which are numbered from 0.
 
     Returns the share of draws that put each row in each cluster, and the cluster that each slot of
     each draw stands for: -1 if it is empty, in at least ``n_slots`` columns. The match is one to
-    one as far as it can be; a draw's surplus clusters join whichever they are most like.
+    one as far as it can be; a draw's surplus clusters join whichever they are most like. With
+    no rounds, the draws are matched with ``labels`` themselves, and not with their own mean.
     """
     n_rows, n_slots = len(labels), max(n_slots, int(draws.max()) + 1)
     estimate = np.eye(labels.max() + 1)[labels]
     sample, membership = sample_of(draws), estimate
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(most_rounds):
         previous, membership = membership, _match_all(sample, membership, n_slots)[0]
         if np.abs(membership - previous).mean() < 1e-4:
             break

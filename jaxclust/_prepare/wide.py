@@ -10,11 +10,11 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 from jaxclust._common.messages import counted
 from jaxclust._prepare.projections import Directions, Vector, fit_projection, with_fixed_signs
 from jaxclust._prepare.steps import Step
-from jaxclust._read.sparse import Matrix, dense, row_blocks, with_cells
+from jaxclust._read.sparse import Matrix, dense, row_blocks, stored, with_cells
 from jaxclust._read.table import Table, Values
 
-#: A table of up to this many cells may be held dense.
-DENSE_CELLS = 2**24
+# Up to this many cells, a whole decomposition beats Lanczos iteration.
+_WHOLE_CELLS = 2**20
 _SAMPLED_ROWS = 500
 
 
@@ -71,7 +71,9 @@ class LeadingFactors(Step, saved_as="leading factors"):
         return reduced if n_factors < self.n_given else ""
 
     def _chosen_columns(self, values: Matrix) -> Matrix:
-        if values.shape[0] * len(self.chosen) <= DENSE_CELLS or len(self.chosen) <= self.n_factors:
+        # By the cells, and not by how they are stored, so that both forms give the same numbers.
+        n_cells, n_filled = np.prod(values.shape), np.count_nonzero(stored(values))
+        if values.shape[0] * len(self.chosen) <= _WHOLE_CELLS or 2 * n_filled > n_cells:
             chosen = dense(values[:, self.chosen])
             return np.where(np.isnan(chosen), self.centre, chosen)
         blocks = [block[:, self.chosen] for _, block in row_blocks(values)]
@@ -109,8 +111,8 @@ class LeadingFactors(Step, saved_as="leading factors"):
 def _moments(values: Matrix) -> tuple[Vector, Vector]:
     """Each column's mean and variance over its observed cells."""
     n_rows, n_columns = values.shape
-    if not sparse.issparse(values) and not np.isnan(values).any():
-        return values.mean(axis=0), values.var(axis=0)
+    if not sparse.issparse(values) and values.all() and not np.isnan(values).any():
+        return values.mean(axis=0), values.var(axis=0)  # These are safe far from zero.
     sums, squares, missing = np.zeros((3, n_columns))
     for _, block in row_blocks(values):
         gaps, ones = np.isnan(block.data), np.ones(block.shape[0])
@@ -124,7 +126,8 @@ def _moments(values: Matrix) -> tuple[Vector, Vector]:
 
 def _shared_variances(values: Matrix, means: Vector, variances: Vector) -> Vector:
     """What the leading factors of a sample of the rows explain of each column."""
-    some = np.nan_to_num(dense(values[:: -(-values.shape[0] // _SAMPLED_ROWS)]) - means)
-    scaled = some / np.cbrt(variances + variances.mean())
-    factors = np.linalg.eigh(scaled @ scaled.T)[1][:, -int(np.log2(len(some))) :]
-    return np.sum((factors.T @ some) ** 2, axis=0) / len(some)
+    scale = np.cbrt(variances + variances.mean())
+    some = dense(values[:: -(-values.shape[0] // _SAMPLED_ROWS)]) - means
+    some = np.nan_to_num(np.divide(some, scale, out=some), copy=False)
+    factors = np.linalg.eigh(some @ some.T)[1][:, -int(np.log2(len(some))) :]
+    return np.sum((factors.T @ some) ** 2, axis=0) * scale**2 / len(some)

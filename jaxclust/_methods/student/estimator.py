@@ -111,7 +111,7 @@ class StudentMixture(ClusterMixin, ManyRowsEstimator):
         rounds = [[position_given(factors, at, pooling) for at in own] for own in held.rounds]
         self._keep_predictive(factors, rounds)
         laws: Any = [self._predictive_of(at, factors) for at in held.predicting(rounds)]
-        self._components = components_of(laws, self.labels_)
+        self._components = components_of(laws, self.labels_, most_rounds=0)
         self.hyperparameters_ = {
             "covariance_pooling": float(POOLING[pooling]),
             "tail_freedom": float(np.median([law.tails for law in laws])),

@@ -56,10 +56,12 @@ def start_from(factors: Factors, labels: Int[np.ndarray, " rows"]) -> dict[str, 
     }
 
 
-def components_of(laws: list[Conjugate], estimate: Int[np.ndarray, " rows"]) -> Components:
+def components_of(
+    laws: list[Conjugate], estimate: Int[np.ndarray, " rows"], **matching: int
+) -> Components:
     """Each draw's clusters at their estimates, given to those of `estimate` that they match."""
     found = []
-    clusters = relabel(np.stack([law.labels for law in laws]), estimate)[1]
+    clusters = relabel(np.stack([law.labels for law in laws]), estimate, **matching)[1]
     for number, law in enumerate(laws):
         own, owners = law.estimated(), clusters[number, np.unique(law.labels)]
         parts = zip(owners, own.weights, own.means, own.spreads, strict=True)

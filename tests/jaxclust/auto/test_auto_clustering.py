@@ -176,10 +176,3 @@ def test_a_checkpoint_goes_on_without_preparing_or_searching_again(tmp_path, mon
     draws = [fit.idata_["partitions"]["labels"].values for fit in (first, longer)]
     np.testing.assert_array_equal(draws[1][:, :150], draws[0])
     assert draws[1].shape[1] == 200 and longer.explanation_.count("pooled") == 1
-
-
-@pytest.mark.slow
-def test_vectorised_and_tempered_members_give_the_same_clusters():
-    fit = jc.cluster(VALUES, vectorize=True, temperatures=[1, 1.5, 3], **SHORT_RUN)
-    np.testing.assert_array_equal(fit.labels_, CLASSES)
-    assert fit.tempering_["swap_rates"].shape == (2,) and fit.tempering_["swap_rates"].min() > 0

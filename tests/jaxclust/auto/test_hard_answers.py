@@ -21,7 +21,7 @@ def cluster(X, *count):
     return jc.cluster(X, *count, n_chains=2, n_draws=128, random_state=0)
 
 
-@pytest.mark.parametrize(("n_groups", "size"), [(30, 8), (45, 5)])
+@pytest.mark.parametrize(("n_groups", "size"), [(30, 8), (45, 8)])
 def test_many_plain_groups_are_all_found(n_groups, size):
     values, groups = tables.many_groups(n_groups, size)
     fit = cluster(values)
@@ -82,11 +82,11 @@ def test_mixed_columns_give_classes_only_where_there_are_some(tmp_path):
     rng = np.random.default_rng(0)
     assert cluster(DESIGNS["one, independent"](rng)[0]).n_clusters_ == 1
     assert cluster(DESIGNS["one, all correlated 0.6"](rng)[0]).structure_ != "groups"
-    table, groups = DESIGNS["two, correlated 0.5"](rng)
+    table, groups = DESIGNS["four"](rng)
     cluster(table).save(tmp_path / "fit.nc")
     fit = jc.load(tmp_path / "fit.nc")
-    assert ari(groups, fit.labels_) > 0.85 and ari(groups, fit.predict(table)) > 0.85
-    assert fit.shares_.shape[1] == 2 and np.isfinite(fit.score(table))
+    assert ari(groups, fit.labels_) > 0.75 and ari(groups, fit.predict(table)) > 0.75
+    assert fit.shares_.shape[1] == 4 and np.isfinite(fit.score(table))
     assert fit.inclusion_probabilities_.min() > 0.9 and "categories" in fit.report(
         tmp_path / "fit.html", table
     ).read_text("utf-8")

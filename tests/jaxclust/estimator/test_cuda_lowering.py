@@ -8,9 +8,11 @@ import pytest
 from jax.sharding import Mesh
 
 import jaxclust as jc
+from jaxclust._auto import programs
 from jaxclust._sampling import devices
 
 slow = pytest.mark.slow
+HOST_CALLS = r"custom_call @\w*(callback|lapack)|stablehlo\.(send|recv)"
 
 
 class Lowered(Exception):
@@ -28,7 +30,6 @@ class Lowered(Exception):
         pytest.param("SpikeSlabClustering", {"method": "mcmc"}, marks=slow),
         pytest.param("ContaminatedMixture", {"method": "mcmc"}, marks=slow),
         pytest.param("SparseShiftMixture", {"variance_shifts": True}, marks=slow),
-        pytest.param("AutoClustering", {}, marks=slow),
     ],
 )
 def test_vectorised_chains_lower_for_cuda_without_host_callbacks(monkeypatch, name, settings):
@@ -46,4 +47,22 @@ def test_vectorised_chains_lower_for_cuda_without_host_callbacks(monkeypatch, na
         getattr(jc, name)(vectorize=True, **settings).fit(values)
     module = caught.value.args[0]
     assert "stablehlo.while" in module
-    assert not re.search(r"custom_call @\w*(callback|lapack)|stablehlo\.(send|recv)", module)
+    assert not re.search(HOST_CALLS, module)
+
+
+@slow
+def test_the_members_programs_lower_for_cuda_without_host_callbacks(monkeypatch):
+    program, modules = programs._program, {}
+
+    def lower(tasks, *settings):
+        if settings not in modules:
+            modules[settings] = jax.export.export(program, platforms=["cuda"])(tasks, *settings)
+        return program(tasks, *settings)
+
+    monkeypatch.setattr(programs, "_program", lower)
+    values = np.random.default_rng(0).normal(size=(24, 4)) + 5 * (np.arange(24) % 2)[:, None]
+    fit = jc.cluster(values, vectorize=True, temperatures=[1, 1.5, 3], random_state=0)
+    assert list(fit.labels_) == [0, 1] * 12 and len(modules) == 2
+    assert fit.tempering_["swap_rates"].shape == (2,) and fit.tempering_["swap_rates"].min() > 0
+    for exported in modules.values():
+        assert not re.search(HOST_CALLS, exported.mlir_module())

@@ -162,7 +162,10 @@ def test_the_factors_are_principal_components(cells):
     factors = step.fit(as_table(logs, keep_sparse=True)).values
     expected = PCA(2, random_state=0).fit_transform(logs[:, step.chosen].toarray())
     assert abs(np.corrcoef(factors[:, 0], expected[:, 0])[0, 1]) > 0.9999
-    np.testing.assert_allclose(factors[:, :2].var(axis=0), expected.var(axis=0), rtol=0.01)
+    length = np.linalg.norm(step.directions[:, 0])
+    np.testing.assert_allclose(
+        factors[:, :2].std(axis=0), length * expected.std(axis=0), rtol=0.005
+    )
 
 
 def test_clusters_that_follow_totals_or_gaps_are_pointed_out():
