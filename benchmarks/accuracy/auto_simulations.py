@@ -95,6 +95,14 @@ def _with_outliers(rng: Generator, values: Values) -> Values:
     return values
 
 
+def faint_groups(rng: Generator) -> Labelled:
+    """Three groups, 100 x 2000, shifted a little on 200 columns, under three weak factors."""
+    values, groups = rng.normal(size=(100, 2000)), np.arange(100) % 3
+    values[:, :200] += 0.42 * rng.normal(size=(3, 200))[groups]
+    scores, loadings = rng.normal(size=(100, 3)), 0.25 * rng.normal(size=(3, 2000))
+    return values + scores @ (loadings * (rng.random((3, 2000)) < 0.1)), groups
+
+
 _HALVES = np.arange(60) % 2
 
 SPARSE: dict[str, Callable[[int], Simulation]] = {

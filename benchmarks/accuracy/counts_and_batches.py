@@ -1,13 +1,11 @@
-"""`cluster` beside scanpy's usual recipe, on raw counts and on tables with known batches.
+"""`cluster` beside scanpy's usual recipe, on simulated tables with uneven batches.
 
-python -m benchmarks.accuracy.counts_and_batches --data CORPUS counts batch simulated
-
-CORPUS has the folders counts and batch, each with an index.csv.
+python -m benchmarks.accuracy.counts_and_batches [--seeds 3]
 """
 
+import argparse
 import warnings
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,7 +14,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import jaxclust as jc
 from benchmarks.accuracy.counts_simulations import batched_cells, batches
-from benchmarks.common.running import parser, read_data, read_labels, show
+from benchmarks.common.running import show
 
 Case = tuple[str, Any, np.ndarray, Any]
 
@@ -51,14 +49,6 @@ def leiden(table: Any, batch: Any) -> dict[float, np.ndarray]:
     return found
 
 
-def corpus(folder: Path, with_batch: bool) -> Iterator[Case]:
-    for name in pd.read_csv(folder / "index.csv")["name"]:
-        batch = None
-        if with_batch:
-            batch = pd.read_csv(folder / f"{name}_covariates.csv", index_col=0)["batch"]
-        yield name, read_data(folder, name), read_labels(folder, name).to_numpy(), batch
-
-
 def simulated(n_seeds: int) -> Iterator[Case]:
     for design, sizes in DESIGNS.items():
         for seed in range(n_seeds):
@@ -82,16 +72,11 @@ def compare(cases: Iterator[Case]) -> pd.DataFrame:
 
 
 def main() -> None:
-    arguments = parser(__doc__)
-    arguments.add_argument("parts", nargs="+", choices=["counts", "batch", "simulated"])
+    arguments = argparse.ArgumentParser(description=__doc__)
     arguments.add_argument("--seeds", type=int, default=3, help="of each simulation")
     options = arguments.parse_args()
     warnings.simplefilter("ignore")
-    for part in options.parts:
-        if part == "simulated":
-            show(part, compare(simulated(options.seeds)))
-        else:
-            show(part, compare(corpus(options.data / part, with_batch=part == "batch")))
+    show("batches", compare(simulated(options.seeds)))
 
 
 if __name__ == "__main__":

@@ -134,7 +134,7 @@ def _chains(
         own = jnp.where(member.chosen, own, own + n_slots)
         keeps_count = jnp.all((slot_sizes(own, n_slots) > 0) == (sizes > 0))
         state = kernel.init({"labels": jnp.where(keeps_count | ~member.chosen, own, start)})
-        shapes = [(start.shape, jnp.int16), ((), float), ((ladder.size - 1,), float), ((), bool)]
+        shapes: Any = (start.shape, "i2"), ((), float), ((ladder.size - 1,), float), ((), bool)
         blank = Draws(*(jnp.zeros((n_rounds, *shape), kind) for shape, kind in shapes))
         return jax.lax.fori_loop(0, n_warmup + n_rounds, step, (state, blank))[1]
 

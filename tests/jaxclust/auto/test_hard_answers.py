@@ -6,7 +6,12 @@ import pytest
 from sklearn.metrics import adjusted_rand_score as ari
 
 import jaxclust as jc
-from benchmarks.accuracy.auto_simulations import MEASURED_POPULATIONS, equidistant
+from benchmarks.accuracy.auto_simulations import (
+    MEASURED_POPULATIONS,
+    OTHER_POPULATIONS,
+    equidistant,
+    faint_groups,
+)
 from benchmarks.accuracy.latent_class_simulations import DESIGNS
 from benchmarks.speed.large_tables import arcs, uneven_clusters
 from tests.jaxclust.auto import awkward_tables as tables
@@ -30,13 +35,15 @@ def test_many_plain_groups_are_all_found(n_groups, size):
 
 
 def test_faint_groups_under_weak_factors_are_found():
-    values, groups = tables.faint_groups()
+    values, groups = faint_groups(np.random.default_rng(2))
     assert ari(groups, cluster(values).labels_) > 0.85
 
 
-@pytest.mark.parametrize("name", ["three outlying samples", "noisier samples", "gradient"])
+@pytest.mark.parametrize(
+    "name", ["three outlying samples", "noisier samples", "flat gradient, 60 x 1000"]
+)
 def test_one_wide_population_has_no_groups(name):
-    make = MEASURED_POPULATIONS.get(name, lambda rng: tables.gradient()[0])
+    make = (MEASURED_POPULATIONS | OTHER_POPULATIONS)[name]
     assert cluster(make(np.random.default_rng(1))).structure_ == "none"
 
 
