@@ -31,7 +31,7 @@ def _estimator(name: str) -> Any:
     if name == "scikit-learn":
         from sklearn.mixture import BayesianGaussianMixture
 
-        return BayesianGaussianMixture(n_components=15, random_state=0)
+        return BayesianGaussianMixture(n_components=15, max_iter=1000, random_state=0)
     import jaxclust
 
     return getattr(jaxclust, name.replace("cluster", "AutoClustering"))(random_state=0)
