@@ -7,6 +7,8 @@ from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 #: Left to itself, a fit takes an accelerator for a table of this many cells or more.
 FEWEST_ACCELERATED_CELLS = 500_000
@@ -101,3 +103,13 @@ def placed(placement: Placement) -> Iterator[None]:
             yield
     finally:
         _CURRENT.reset(token)
+
+
+def put_on(mesh: Mesh, tree: Any, spec: PartitionSpec) -> Any:
+    """Under `jax.distributed` each process moves its own share."""
+
+    def put(leaf: Any) -> jax.Array:
+        whole, sharding = np.asarray(leaf), NamedSharding(mesh, spec)
+        return jax.make_array_from_callback(whole.shape, sharding, whole.__getitem__)
+
+    return jax.tree.map(put, tree)

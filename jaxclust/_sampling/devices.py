@@ -10,7 +10,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from joblib import cpu_count
 
-from jaxclust._common.devices import Placement, placed
+from jaxclust._common.devices import Placement, placed, put_on
 from jaxclust._common.memory import require_memory
 from jaxclust._sampling.chunk import Chain, Chunk, advance_chain
 from jaxclust._sampling.sampler import Sampler
@@ -97,16 +97,6 @@ class Shards:
             "Lower n_chains or n_temperatures, or set vectorize=False.",
             self._placement.device,
         )
-
-
-def put_on(mesh: Mesh, tree: Any, spec: PartitionSpec) -> Any:
-    """Under `jax.distributed` each process moves its own share."""
-
-    def put(leaf: Any) -> jax.Array:
-        whole, sharding = np.asarray(leaf), NamedSharding(mesh, spec)
-        return jax.make_array_from_callback(whole.shape, sharding, whole.__getitem__)
-
-    return jax.tree.map(put, tree)
 
 
 @cache

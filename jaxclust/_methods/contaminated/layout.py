@@ -8,8 +8,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxclust._common.devices import current_placement
-from jaxclust._sampling.devices import put_on
+from jaxclust._common.devices import current_placement, put_on
 from jaxclust.models.contaminated import Block
 from jaxclust.models.incomplete_rows import IncompleteRows
 from jaxclust.models.row_blocks import CompleteRows, IndependentRows
