@@ -142,12 +142,7 @@ class AutoClustering(ClusterMixin, SamplingArguments, Estimator):
         self, X: Any, *, covariates: Any = None
     ) -> Float[np.ndarray, "rows clusters"]:
         """The probability of each cluster. A fit with covariates needs those of the new rows."""
-        table = self._new_table(X, covariates)
-        for step in self._steps:
-            if isinstance(step, NormaliseCounts):
-                step.warn_of_shallow(table.with_columns(self._kept))
-        with self._computing():
-            return np.array(self._predict_proba(replay(self._steps, table).values))
+        return self._predict_input(X, covariates)
 
     def predict(self, X: Any, *, covariates: Any = None) -> Int[np.ndarray, " rows"]:
         """The most probable cluster. A fit with covariates needs those of the new rows."""
@@ -279,6 +274,12 @@ class AutoClustering(ClusterMixin, SamplingArguments, Estimator):
     def _preparation_sentences(self) -> list[str]:
         aside = mixed.sentence(self.annotations_)
         return [aside, *super()._preparation_sentences(), self.model_.explanation_]
+
+    def _prepared_rows(self, table: Table) -> Values:
+        for step in self._steps:
+            if isinstance(step, NormaliseCounts):
+                step.warn_of_shallow(table.with_columns(self._kept))
+        return super()._prepared_rows(table)
 
     def _predict_proba(self, values: Values) -> Float[np.ndarray, "rows clusters"]:
         return self.model_._predict_proba(self._as_modelled(values))[:, self._order]

@@ -1,14 +1,11 @@
 """`jaxclust fit`: check all that can be checked, fit, write the files, then print."""
 
 import inspect
-import itertools
 import os
-import sys
-import tempfile
 import warnings
 from argparse import Namespace
 from contextlib import ExitStack
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -16,12 +13,14 @@ from sklearn.metrics import adjusted_rand_score
 
 from jaxclust._cli.cache import enable_compilation_cache
 from jaxclust._cli.data import load_data
+from jaxclust._cli.output import check_folder, new_folder, speaker
 from jaxclust._common.atomic import atomic_write
 from jaxclust._common.messages import quoted, warn
 from jaxclust._exports import find_export
 from jaxclust._report.sections import Section
 from jaxclust._results import tables
 from jaxclust._results.attributes import cluster_name, printable
+from jaxclust._results.survival import times_and_events
 
 _RESULTS = ("labels.csv", "variables.csv", "markers.csv", "fit.nc", "report.html")
 _ARGUMENTS = {
@@ -39,14 +38,17 @@ _MOST_CLASSES = 30
 
 
 def run(options: Namespace) -> None:
-    say = (lambda text: None) if options.quiet else _say
+    say = speaker(options.quiet)
     _check_options(options)
-    folder = options.out.expanduser() if options.out else _new_folder(options)
+    stem = options.example or options.file.absolute().name.lstrip(".").partition(".")[0]
+    folder = options.out.expanduser() if options.out else new_folder(f"{stem}-clusters")
     sheets = [options.sample_sheet, options.covariates, options.annotations]
-    _check_folder(folder, [options.file, options.checkpoint, *sheets])
+    check_folder(folder, _RESULTS, [options.file, options.checkpoint, *sheets])
     enable_compilation_cache()
     estimator = _estimator(options)
     data = load_data(options, say)
+    if options.survival:
+        times_and_events(data.annotations, options.survival)  # Find out now, not after the fit.
 
     known = {} if data.replicates is None else {"groups": data.replicates.to_numpy()}
     known |= {} if data.covariates is None else {"covariates": data.covariates}
@@ -57,15 +59,22 @@ def run(options: Namespace) -> None:
             warnings.filterwarnings("ignore", ".*Take a logarithm")
         fit = estimator.fit(data.table, **known)
 
+    log_base = 2 if options.log else None
     with ExitStack() as together:  # A full disk must not leave the files of two runs side by side.
         labels, variables, markers, saved = (
             together.enter_context(atomic_write(folder / name)) for name in _RESULTS[:-1]
         )
         tables.write_csv(tables.labels_table(fit), labels)
         tables.write_csv(tables.variables_table(fit), variables)
-        tables.write_csv(fit.markers(), markers)
+        tables.write_csv(fit.markers(log_base=log_base), markers)
         fit.save(saved)
-    fit.report(folder / _RESULTS[-1], data.table, annotations=data.annotations)
+    fit.report(
+        folder / _RESULTS[-1],
+        data.table,
+        annotations=data.annotations,
+        survival=options.survival,
+        log_base=log_base,
+    )
     say(f"\n{fit.summary()}\n")
     if data.classes is not None:
         say(f"{_comparison(fit.labels_, data.classes).as_text()}\n")
@@ -81,41 +90,13 @@ def _check_options(options: Namespace) -> None:
     for name in ("drop", "layer", "columns", "rows", "missing", "zero_is_missing", "long_form"):
         if options.example and getattr(options, name):
             raise ValueError(f"--{name.replace('_', '-')} needs a FILE, not --example.")
+    if options.survival and not options.annotations:
+        raise ValueError("--survival names two columns of --annotations, so give that too.")
     if options.covariates and not options.covariates.expanduser().exists():
         raise ValueError(
             f"--covariates needs a sample sheet, and there is no file {options.covariates}. "
             "--adjust-for names a column."
         )
-
-
-def _say(text: str) -> None:
-    try:
-        print(text, flush=True)
-    except BrokenPipeError:  # As after `| head`, which is no reason to lose the fit.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-
-
-def _new_folder(options: Namespace) -> Path:
-    stem = options.example or options.file.absolute().name.lstrip(".").partition(".")[0]
-    endings = itertools.chain([""], (f"-{number}" for number in itertools.count(2)))
-    folders = (Path(f"{stem}-clusters{ending}") for ending in endings)
-    return next(folder for folder in folders if not os.path.lexists(folder))
-
-
-def _check_folder(folder: Path, inputs: list[Any]) -> None:
-    """Find out now, not after a long fit, and leave nothing behind."""
-    nearest = next(path for path in (folder, *folder.parents) if os.path.lexists(path))
-    if not nearest.is_dir():
-        raise ValueError(f"Cannot write to {folder}: {nearest} is not a folder.")
-    try:
-        tempfile.TemporaryFile(dir=nearest).close()
-    except OSError as error:
-        raise ValueError(f"Cannot write to {folder}: {error.strerror}.") from error
-    given = {path.expanduser().resolve() for path in inputs if isinstance(path, Path)}
-    for result in (folder / name for name in _RESULTS):
-        if result.is_dir() or result.resolve() in given:
-            what = "a folder" if result.is_dir() else "an input"
-            raise ValueError(f"The results would replace {result}, {what}. Give another --out.")
 
 
 def _estimator(options: Namespace) -> Any:
@@ -160,5 +141,5 @@ def _comparison(labels: Any, classes: pd.Series) -> Section:
     words += "" if known.all() else f", over the {known.sum()} rows that have a class"
     if max(len(set(names)), len(set(labels))) > _MOST_CLASSES:
         return Section(title, [words])
-    counts = pd.crosstab(names, labels).rename(columns=cluster_name)
+    counts = pd.crosstab(names, labels).rename(columns=partial(cluster_name, None))
     return Section(title, [counts.rename_axis("class").reset_index(), words])

@@ -5,6 +5,7 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from importlib import import_module
 from typing import Any
 
 from jaxclust._cli.parser import build_parser
@@ -21,9 +22,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:
-            from jaxclust._cli.fit import run
-
-            run(options)
+            import_module(f"jaxclust._cli.{'fit' if options.command == 'fit' else 'saved'}").run(
+                options
+            )
         except KeyboardInterrupt:
             _complain("error", "interrupted.")
             return _INTERRUPTED

@@ -23,7 +23,8 @@ class _Parser(argparse.ArgumentParser):
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="jaxclust", description="Bayesian clustering with variable selection.")
     parser.add_argument("--version", action="version", version=f"jaxclust {__version__}")
-    fit = parser.add_subparsers(dest="command", required=True).add_parser(
+    commands = parser.add_subparsers(dest="command", required=True)
+    fit = commands.add_parser(
         "fit",
         help="cluster the rows of a table",
         usage="jaxclust fit (FILE | FOLDER | --example golub) [options]",
@@ -41,15 +42,67 @@ def build_parser() -> argparse.ArgumentParser:
         "Market, BIOM, GCT, PCL or a GEO file, compressed or not",
     )
     source("--example", choices=["golub"], help="the leukaemia data, in place of FILE")
-    add = fit.add_argument
-    add("--out", type=Path, metavar="DIR", help="default: a new folder, NAME-clusters")
-    add("--quiet", action="store_true", help="print only warnings and errors")
-    add("--traceback", action="store_true", help="show where an error arose")
+    _add_output_options(fit.add_argument, "NAME-clusters")
     _add_table_options(fit.add_argument_group("the table").add_argument)
     _add_sample_options(fit.add_argument_group("what is known of the samples").add_argument)
     _add_model_options(fit.add_argument_group("the model").add_argument)
     _add_file_options(fit.add_argument_group("the file, where detection fails").add_argument)
+    _add_saved_commands(commands)
     return parser
+
+
+def _add_saved_commands(commands: Any) -> None:
+    def command(name: str, purpose: str) -> Any:
+        own = commands.add_parser(
+            name, help=purpose, description=f"{purpose.capitalize()}.", allow_abbrev=False
+        )
+        own.add_argument(
+            "fit", type=Path, metavar="FIT", help="a fit.nc, or the folder that has it"
+        )
+        own.add_argument("--names", type=_names, help="for the clusters in order, between commas")
+        _add_output_options(own.add_argument, name)
+        return own
+
+    validate = command("validate", "look for a fit's clusters in a second cohort")
+    add = validate.add_argument
+    add("file", type=Path, metavar="FILE", help="the second cohort, in any format that fit reads")
+    add("--annotations", type=Path, metavar="SHEET", help="its sample sheet, by id")
+    _add_survival_option(add)
+    add(
+        "--harmonize",
+        action=argparse.BooleanOptionalAction,
+        help="correct for another platform; default: where the cohort shows one",
+    )
+    add(
+        "--transpose",
+        action=argparse.BooleanOptionalAction,
+        help="the file's rows are the variables; default: wherever their names are",
+    )
+    _add_part_options(add)
+    _add_file_options(validate.add_argument_group("the file, where detection fails").add_argument)
+
+    add = command("signature", "list a few variables that tell the clusters apart").add_argument
+    add("--max-variables", type=_integer(1), metavar="N", help="default: 30, or 5 a cluster")
+
+    add = command("associate", "compare a sample sheet between the clusters").add_argument
+    add("annotations", type=Path, metavar="SHEET", help="categories and numbers, by id")
+    _add_survival_option(add)
+
+
+def _add_output_options(add: Callable[..., Any], folder: str) -> None:
+    add("--out", type=Path, metavar="DIR", help=f"default: a new folder, {folder}")
+    add("--quiet", action="store_true", help="print only warnings and errors")
+    add("--traceback", action="store_true", help="show where an error arose")
+
+
+def _add_survival_option(add: Callable[..., Any]) -> None:
+    add("--survival", nargs=2, metavar=("TIME", "EVENT"), help="two columns of the annotations")
+
+
+def _add_part_options(add: Callable[..., Any]) -> None:
+    add("--layer", metavar="NAME", help="of an h5ad, or raw; default: X")
+    add("--columns", metavar="PATTERN", help="the data are the columns whose names hold this")
+    add("--rows", metavar="PATTERN", help="the same for the file's rows")
 
 
 def _add_table_options(add: Callable[..., Any]) -> None:
@@ -58,9 +111,7 @@ def _add_table_options(add: Callable[..., Any]) -> None:
         action=argparse.BooleanOptionalAction,
         help="cluster the file's columns, not its rows; the default for Cell Ranger and BIOM",
     )
-    add("--layer", metavar="NAME", help="of an h5ad, or raw; default: X")
-    add("--columns", metavar="PATTERN", help="the data are the columns whose names hold this")
-    add("--rows", metavar="PATTERN", help="the same for the file's rows")
+    _add_part_options(add)
     add(
         "--categorical",
         nargs="?",
@@ -93,6 +144,7 @@ def _add_sample_options(add: Callable[..., Any]) -> None:
         metavar="SHEET",
         help="shown in the report and never used in the fit; without SHEET, those in FILE",
     )
+    _add_survival_option(add)
     add("--label", metavar="NAME", help="a column of known classes, only to compare with")
     add("--replicates", metavar="NAME", help="a column that is the same for replicates")
     add("--sample-sheet", type=Path, metavar="FILE", help="where named columns are, by id")

@@ -14,6 +14,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from jaxclust._cohorts.drift import warn_if_unlike
 from jaxclust._common.arguments import check_random_state, seed_from
 from jaxclust._common.interrupts import interrupts_restored
 from jaxclust._common.messages import held_back, quoted, warn
@@ -31,6 +32,7 @@ from jaxclust._read.conversion import as_table, is_anndata
 from jaxclust._read.covariates import from_observations, matched_covariates
 from jaxclust._read.mixed import MixedTable
 from jaxclust._read.table import Table, Values
+from jaxclust._results.attributes import cluster_weights
 
 __all__ = ["Estimator", "Table"]
 
@@ -189,9 +191,14 @@ class Estimator(PlacementMixin, ReportingMixin, ScoringMixin, BaseEstimator):
 
     def _predict_input(self, X: Any, covariates: Any = None) -> Float[np.ndarray, "rows clusters"]:
         """The body of ``predict_proba``."""
-        values = self._new_rows(X, covariates)
+        table = self._new_table(X, covariates)
+        values = self._prepared_rows(table)
         with self._computing():
-            return np.array(self._predict_proba(values))
+            probabilities = np.array(self._predict_proba(values))
+        # A row with no values would be placed by whatever the steps had filled in.
+        if (is_empty := validation.empty_rows(table, self._kept)).any():
+            probabilities[is_empty] = cluster_weights(self)
+        return probabilities
 
     def _as_table(self, X: Any, fitting: bool) -> Table:
         """An estimator that takes more than dense numbers overrides this."""
@@ -218,7 +225,10 @@ class Estimator(PlacementMixin, ReportingMixin, ScoringMixin, BaseEstimator):
 
     def _new_rows(self, X: Any, covariates: Any = None) -> Values:
         """Rows to predict, prepared as the fitted table was."""
-        table = self._new_table(X, covariates)
+        return self._prepared_rows(self._new_table(X, covariates))
+
+    def _prepared_rows(self, table: Table) -> Values:
+        warn_if_unlike(self, table)
         return replay(self._steps, table).values
 
     def _new_table(self, X: Any, covariates: Any = None) -> Table:
@@ -226,6 +236,12 @@ class Estimator(PlacementMixin, ReportingMixin, ScoringMixin, BaseEstimator):
         check_is_fitted(self)
         table = self._as_table(X, fitting=False)
         validation.check_same_columns(table, self.column_names_, type(self).__name__)
+        if covariates is not None and getattr(self, "covariates_", None) is None:
+            warn(
+                "This fit was made without covariates, so those of the new rows are ignored. Fit "
+                "with covariates=, or use fit.validate(X) for a new batch."
+            )
+            return table
         return _with_covariates(table, covariates, X)
 
     def _advise(self, table: Table) -> None:

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Shaped
 from scipy import sparse
 
 from jaxclust._common.messages import counted, listed, quoted, warn
-from jaxclust._read.sparse import Matrix, column_ranges, row_blocks, with_cells
+from jaxclust._read.sparse import Matrix, column_ranges, row_blocks, stored, with_cells
 from jaxclust._read.table import Table
 
 # A column whose range is this small a part of its size differs by rounding alone.
@@ -53,6 +53,14 @@ def without_idle_columns(table: Table) -> Table:
     )
     warn(f"Left out {counted((~kept).sum(), 'column')} of {len(table.kept)}: {details}.")
     return table.with_columns(kept)
+
+
+def empty_rows(table: Table, columns: Bool[np.ndarray, " columns"]) -> Bool[np.ndarray, " rows"]:
+    """Those with no value in any of these columns."""
+    values = table.values
+    if table.is_sparse:
+        return with_cells(values, 1.0 * np.isnan(stored(values))) @ columns == columns.sum()
+    return np.isnan(values).all(axis=1, where=columns)
 
 
 def check_same_columns(

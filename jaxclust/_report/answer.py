@@ -5,11 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxclust._report.sections import joined
+from jaxclust._common.messages import joined
 from jaxclust._results.attributes import (
     CONTAMINATION,
+    cluster_name,
     counts_by_resampling,
     doubt_about_structure,
+    given_names,
     is_count_given,
     is_pooled,
     labels_of,
@@ -17,6 +19,7 @@ from jaxclust._results.attributes import (
     printable,
     result,
 )
+from jaxclust._results.markers import LARGEST_FOLD
 from jaxclust._results.tables import SURE, ranked_variables
 
 _MOST_SIZES, _MOST_DESCRIBED = 8, 4
@@ -88,16 +91,20 @@ def _differences(fit: Any, markers: pd.DataFrame | None, noun: str) -> str:
         best = (higher if len(higher) else fresh).iloc[0]
         used.add(best["variable"])
         verb = "by" if parts else "is marked by"
-        parts.append(f"{noun} {printable(group)} {verb} {_trait(best)}")
-    sentence = joined(parts)
-    return f"{sentence[0].upper()}{sentence[1:]}{ending}"
+        name = cluster_name(fit, group) if given_names(fit) else f"{noun} {group}"
+        parts.append(f"{printable(name)} {verb} {_trait(best)}")
+    sentence = joined(parts) + ending
+    return sentence if given_names(fit) else f"{sentence[0].upper()}{sentence[1:]}"
 
 
 def _trait(marker: pd.Series) -> str:
     name = printable(marker["variable"])
     name = f"column {name}" if name.isdigit() else name
     if pd.isna(level := marker.get("level")):
-        return f"{'high' if marker['effect'] > 0 else 'low'} {name}"
+        fold = marker.get("fold_change", np.nan)
+        fold = max(fold, 1 / fold)
+        size = f" ({'at least ' * bool(fold == LARGEST_FOLD)}{float(f'{fold:.2g}'):g}-fold)"
+        return f"{'high' if marker['effect'] > 0 else 'low'} {name}{size * bool(fold > 1)}"
     shares = f"{marker['mean']:.0%} against {marker['mean_elsewhere']:.0%} elsewhere"
     return f"{name} = {printable(level)} ({shares})"
 

@@ -14,9 +14,12 @@ from jaxclust._results.attributes import (
     CONTAMINATION,
     cluster_name,
     doubt_about_structure,
+    given_names,
+    named,
     printable,
     result,
 )
+from jaxclust._results.markers import LARGEST_FOLD
 
 _MOST_CLUSTERS = 30
 
@@ -29,20 +32,23 @@ def markers(fit: Any, table: pd.DataFrame | None, most: int) -> list[Block]:
     if table.empty:
         return ["No single variable clearly sets a cluster apart from the others.", *own]
     words = "Each against all the others, in the input's units. Evidence is a log Bayes factor."
+    words += " The clusters came from the same data, so it ranks and does not test." * (most > 10)
+    if "fold_change" in table and table["fold_change"].isin([LARGEST_FOLD, 1 / LARGEST_FOLD]).any():
+        words += f" Fold changes stop at {LARGEST_FOLD}, up or down."
     blocks: list[Block] = [f"{doubt_about_structure(fit)} {words}".lstrip()]
     if most > 10:
-        blocks[0] += " The clusters came from the same data, so it ranks and does not test."
         each = max(3, min(10, 60 // len(groups)))
         for group, name in list(groups.items())[:_MOST_CLUSTERS]:
             found = table[table["cluster"] == group].drop(columns="cluster")
             n_higher = int((found["effect"] > 0).sum())
             counts = f"{n_higher} higher, {len(found) - n_higher} lower" if len(found) else "none"
-            blocks.append(Heading(f"{name[0].upper()}{name[1:]}: {counts}"))
+            name = name if given_names(fit) else f"{name[0].upper()}{name[1:]}"
+            blocks.append(Heading(f"{printable(name)}: {counts}"))
             blocks += [_readable(found[:each])] if len(found) else []
         blocks += rest(groups, _MOST_CLUSTERS, "cluster")
     else:
         shown = table.groupby("cluster").head(max(3, most // len(groups)))[: 3 * _MOST_CLUSTERS]
-        blocks += [_readable(shown), *rest(table, len(shown), "marker")]
+        blocks += [_readable(named(fit, shown)), *rest(table, len(shown), "marker")]
     return [*blocks, Heading("The model's own markers_"), *own] if own else blocks
 
 
@@ -65,7 +71,7 @@ def shares(fit: Any, most: int) -> list[Block]:
     places = [ranks.get(name, len(ranks)) for name in table.index.get_level_values(0)]
     shown = table.iloc[np.argsort(places, kind="stable")[: 2 * most], :_MOST_CLUSTERS]
     cells = {
-        cluster_name(label): pd.Series([*map(Share, column)], shown.index, object)
+        cluster_name(fit, label): pd.Series([*map(Share, column)], shown.index, object)
         for label, (_, column) in enumerate(shown.items())
     }
     shown = pd.DataFrame(cells).rename_axis(["variable", "level"]).reset_index()
@@ -95,7 +101,7 @@ def _group_names(fit: Any) -> dict[Any, str]:
     """By what `markers()` calls them."""
     if (classes := result(fit, "classes_")) is not None:
         return {at: f"class {printable(at)}" for at in classes[: row_groups(fit).max() + 1]}
-    return {label: cluster_name(label) for label in range(row_groups(fit).max() + 1)}
+    return {label: cluster_name(fit, label) for label in range(row_groups(fit).max() + 1)}
 
 
 def _readable(markers: pd.DataFrame) -> pd.DataFrame:
@@ -110,6 +116,14 @@ def _readable(markers: pd.DataFrame) -> pd.DataFrame:
         pairs = zip(markers[heading], levels, strict=True)
         cells = [mean if pd.isna(level) else Share(mean) for mean, level in pairs]
         table[heading] = pd.Series(cells, table.index, object)
+    if "fold_change" in table:
+        folds = table.pop("fold_change")
+        if folds.notna().all():
+            table.pop("effect")
+        cells = [float(f"{fold:.3g}") for fold in folds]
+        table.insert(
+            table.columns.get_loc("mean"), "fold change", pd.Series(cells, table.index, object)
+        )
     here = "here" if levels.notna().any() else "mean"
     return table.rename(
         columns={"mean": here, "mean_elsewhere": "elsewhere", "log_bayes_factor": "evidence"}
@@ -122,12 +136,14 @@ def _own_markers(fit: Any, most: int) -> list[Block]:
         return []
     table = table.reset_index(drop=not any(table.index.names))
     shown = table.groupby("cluster", sort=False).head(max(3, most // table["cluster"].nunique()))
-    return [shown, *rest(table, len(shown), "marker")]
+    return [named(fit, shown), *rest(table, len(shown), "marker")]
 
 
 def _by_group(fit: Any, table: pd.DataFrame) -> pd.DataFrame:
     """A table indexed by `row_groups`, with their names as its first column."""
-    names = dict(enumerate(_group_names(fit).values())) | {CONTAMINATION: "contamination"}
+    names = dict(enumerate(_group_names(fit).values())) | {
+        CONTAMINATION: cluster_name(fit, CONTAMINATION)
+    }
     table = table.sort_index(key=lambda groups: groups == CONTAMINATION, kind="stable")
     table.insert(0, "", [names[group] for group in table.index], allow_duplicates=True)
     return table[:_MOST_CLUSTERS]

@@ -1,13 +1,15 @@
 """A methods paragraph to paste into a paper, and the works that it cites."""
 
 import re
+from collections.abc import Sequence
 from numbers import Integral
 from typing import Any
 
 import pandas as pd
 
-from jaxclust._common.messages import counted
-from jaxclust._report.sections import Heading, Section, joined
+from jaxclust._common.messages import counted, joined
+from jaxclust._report.outcomes import Sheet
+from jaxclust._report.sections import Heading, Section
 from jaxclust._results.attributes import (
     counts_by_resampling,
     draws_of,
@@ -30,6 +32,11 @@ _MODELS = {
     "SpikeSlabClustering": _SPIKE_AND_SLAB,
     "StudentMixture": "a Bayesian mixture of Student t distributions (Peel and McLachlan 2000)",
 }
+_SECOND_COHORT = (
+    "The second cohort was placed by a discriminant analysis of the clusters on the shared "
+    "variables. Each cluster's gap from the others was tested against normal cohorts with the same "
+    "means and covariances, and is given with its in-group proportion (Kapp and Tibshirani 2007)."
+)
 # Each is listed if the paragraph has its key.
 _WORKS = {
     "Ahlmann-Eltze": "Ahlmann-Eltze C, Huber W (2023). Comparison of transformations for "
@@ -42,6 +49,8 @@ _WORKS = {
     "a mixture-based approach.",
     "Gönen": "Gönen M, Johnson WO, Lu Y, Westfall PH (2005). The Bayesian two-sample t test. "
     "The American Statistician 59, 252-257.",
+    "Kapp and": "Kapp AV, Tibshirani R (2007). Are clusters found in one dataset present in "
+    "another dataset? Biostatistics 8, 9-31.",
     "Kim et al.": "Kim S, Tadesse MG, Vannucci M (2006). Variable selection in clustering via "
     "Dirichlet process mixture models. Biometrika 93, 877-893.",
     "Lian 2010": "Lian H (2010). Sparse Bayesian hierarchical modeling of high-dimensional "
@@ -67,7 +76,9 @@ _WORKS = {
 }
 
 
-def methods(fit: Any, markers: pd.DataFrame | None) -> Section:
+def methods(
+    fit: Any, markers: pd.DataFrame | None, sheets: Sequence[Sheet] = (), is_validated: bool = False
+) -> Section:
     model = getattr(fit, "model_", fit)
     name, is_classifier = type(model).__name__, result(fit, "classes_") is not None
     shape = f"{len(fit.row_names_):,} rows and {len(fit.column_names_):,} columns"
@@ -85,6 +96,8 @@ def methods(fit: Any, markers: pd.DataFrame | None) -> Section:
         _inference(fit),
         "" if is_classifier else _count(fit),
         _markers(fit, markers),
+        _SECOND_COHORT * is_validated,
+        _outcomes(sheets),
         _seed(fit),
         _software(fit),
     ]
@@ -170,6 +183,16 @@ def _markers(fit: Any, markers: pd.DataFrame | None) -> str:
         "Markers were ranked by the Bayes factor of a two-sample t test of each group against the "
         "rest (Gönen et al. 2005)"
     ) + ("." if result(fit, "classes_") is not None else ", conditional on the clustering.")
+
+
+def _outcomes(sheets: Sequence[Sheet]) -> str:
+    has_survival = any(sheet.survival is not None for sheet in sheets)
+    if not has_survival and not any(sheet.tables for sheet in sheets):
+        return ""
+    return (
+        "Annotations were compared between the clusters by multiple imputation of the labels, "
+        "given the memberships and each annotation."
+    ) + " Survival was estimated by Kaplan-Meier curves and Cox regression." * has_survival
 
 
 def _seed(fit: Any) -> str:

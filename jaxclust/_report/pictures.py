@@ -9,13 +9,14 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from jaxclust import plots
-from jaxclust._results.annotations import Annotations
+from jaxclust._report.outcomes import Sheet
 from jaxclust._results.attributes import draws_of, fitted_profiles, result
 from jaxclust._results.markers import has_contrasts
 from jaxclust._results.tables import ranked_variables
 from jaxclust.plots._bars import MOST_BARS
 from jaxclust.plots._runs import draw_traces
 from jaxclust.plots._style import MOST_NAMES
+from jaxclust.plots._survival import draw_curves
 
 _MOST_MARKERS = 32
 _CAPTIONS = {
@@ -33,6 +34,11 @@ _CAPTIONS = {
         "The variables that best separate the clusters, each standardised; with one cluster, those "
         "that vary most. They were chosen to fit the clusters, so the pattern is no further proof."
     ),
+    "cohort": (
+        "The second cohort on the variables that best separate the fitted rows. It had no say in "
+        "which those are, but its rows are sorted by how they were placed."
+    ),
+    "survival": "Kaplan-Meier curves, in 95% bands that allow for the doubt about membership.",
     "inclusion": "The probability that each one differs between clusters.",
     "bic": "The BIC of each model tried. The ring marks the one reported.",
     "tempering": "Swaps between neighbouring temperatures. A rate near zero breaks the ladder.",
@@ -52,7 +58,7 @@ class Picture(NamedTuple):
 
 
 def pictures_of(
-    fit: Any, X: Any, markers: pd.DataFrame | None, annotations: Annotations
+    fit: Any, X: Any, markers: pd.DataFrame | None, sheet: Sheet, survival: Any
 ) -> list[Picture]:
     """Every plot that the fit has the results for."""
     pictures = []
@@ -84,8 +90,9 @@ def pictures_of(
         if not is_mixed and (kind == "shift" or (kind and len(fit.column_names_) <= MOST_NAMES)):
             add(plots.profiles, (8, 3.8), "Clusters")
         if X is not None:
-            height = 6 + 0.4 * len(annotations.shown[:MOST_BARS])
-            add(plots.heat_map, (9, height), "Clusters", X=X, annotations=annotations)
+            size = _heat_map_size(sheet, len(fit.column_names_))
+            add(plots.heat_map, size, "Heat map", X=X, annotations=sheet.annotations)
+        pictures += _curves(fit, sheet, survival, "Sample sheet")
         if has("alternatives_") and len(result(fit, "alternatives_")) > 1:
             add(plots.alternatives, (9, 4), "Other counts")
     if has_contrasts(fit) and markers is not None and len(markers):
@@ -103,3 +110,27 @@ def pictures_of(
         caption = _CAPTIONS["traces"]
         pictures.append(Picture("traces", ("Draws",), caption, size, partial(draw_traces, traces)))
     return pictures
+
+
+def pictures_of_cohort(fit: Any, validation: Any, sheet: Sheet, survival: Any) -> list[Picture]:
+    def draw(figure: Figure) -> None:
+        plots.heat_map(fit, validation, annotations=sheet.annotations, ax=figure.subplots())
+
+    cohort = validation._as_fit
+    size = _heat_map_size(sheet, len(cohort.drawn.names))
+    heat_map = Picture("second cohort", ("Second cohort",), _CAPTIONS["cohort"], size, draw)
+    return [heat_map, *_curves(cohort, sheet, survival, "Its sample sheet")]
+
+
+def _heat_map_size(sheet: Sheet, n_variables: int) -> tuple[float, float]:
+    return 9, 2.4 + 0.12 * min(n_variables, 30) + 0.4 * len(sheet.annotations.shown[:MOST_BARS])
+
+
+def _curves(fit: Any, sheet: Sheet, survival: Any, section: str) -> list[Picture]:
+    if (curves := sheet.curves) is None:
+        return []
+
+    def draw(figure: Figure) -> None:
+        draw_curves(fit, curves, survival[0], figure.subplots())
+
+    return [Picture("survival", (section,), _CAPTIONS["survival"], (6.5, 3), draw)]

@@ -23,7 +23,14 @@ class Share(float):
     """Shown as a percentage."""
 
 
-Block: TypeAlias = str | pd.DataFrame
+class Folded(NamedTuple):
+    """On a page, only the title shows until it is opened."""
+
+    title: str
+    blocks: list[Any]
+
+
+Block: TypeAlias = str | pd.DataFrame | Folded
 
 
 class Section(NamedTuple):
@@ -37,7 +44,10 @@ class Section(NamedTuple):
         return f"{self.title}\n" + textwrap.indent("\n\n".join(blocks), "  ")
 
     def as_html(self) -> str:
-        return f"<h2>{escape(self.title)}</h2>\n" + "\n".join(map(_html_part, self._parts()))
+        return f"<h2>{escape(self.title)}</h2>\n{self.html_body()}"
+
+    def html_body(self) -> str:
+        return "\n".join(map(_html_part, self._parts()))
 
     def _parts(self) -> list[list[Block]]:
         """The blocks, cut before each heading."""
@@ -51,10 +61,6 @@ class Section(NamedTuple):
 def rest(table: Sized, n_shown: int, noun: str) -> list[Block]:
     n_left = len(table) - n_shown
     return [f"And {counted(n_left, f'more {noun}')}."] if n_left > 0 else []
-
-
-def joined(parts: list[str], last: str = "and") -> str:
-    return f" {last} ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
 
 
 def spelled(heading: str) -> str:
@@ -75,11 +81,18 @@ def formatted(value: Any) -> str:
 def _html_part(blocks: list[Block]) -> str:
     """Parts with a heading and one table may stand side by side."""
     body = "\n".join(map(html_block, blocks))
-    is_card = len(blocks) == 2 and isinstance(blocks[0], Heading) and not isinstance(blocks[1], str)
+    is_card = [*map(type, blocks)] == [Heading, pd.DataFrame]
     return f'<div class="card">{body}</div>' if is_card else body
 
 
+def folded(title: str, body: str) -> str:
+    """Both are markup."""
+    return f"<details><summary>{title}</summary>\n{body}</details>"
+
+
 def html_block(block: Block) -> str:
+    if isinstance(block, Folded):
+        return folded(escape(block.title), Section(*block).html_body())
     if isinstance(block, Heading):
         return f"<h3>{escape(block)}</h3>"
     if isinstance(block, str):
@@ -100,6 +113,8 @@ def html_block(block: Block) -> str:
 
 
 def _text_block(block: Block) -> str:
+    if isinstance(block, Folded):
+        return Section(*block).as_text()
     if isinstance(block, str):
         return textwrap.fill(block, _WIDTH, break_on_hyphens=False)
     padded = []

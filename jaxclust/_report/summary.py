@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxclust._common.messages import counted
+from jaxclust._common.messages import counted, joined
 from jaxclust._posterior.idata import import_arviz
 from jaxclust._report import findings
-from jaxclust._report.sections import Block, Section, joined, rest, spelled
+from jaxclust._report.sections import Block, Section, rest, spelled
 from jaxclust._results import tables
 from jaxclust._results.annotations import Annotations, annotations_of
 from jaxclust._results.attributes import (
@@ -26,6 +26,7 @@ from jaxclust._results.attributes import (
     printable,
     result,
     selects_factors,
+    short_name,
 )
 from jaxclust._results.markers import has_contrasts, known_markers
 
@@ -119,7 +120,7 @@ def _clusters(fit: Any, most: int) -> list[Block]:
     labels, table = labels_of(fit), tables.clusters_table(fit)
     shown = table[: 3 * most].rename(columns={"probability": "mean probability"})
     shown["members"] = [_few(fit.row_names_[labels == label]) for label in shown["cluster"]]
-    blocks: list[Block] = [_with_contamination_named(shown), *rest(table, 3 * most, "cluster")]
+    blocks: list[Block] = [_with_names(fit, shown), *rest(table, 3 * most, "cluster")]
     posterior = result(fit, "n_clusters_posterior_")
     if posterior is not None and not is_count_given(fit) and result(fit, "structure_") != "none":
         likely = sorted(k for k in np.argsort(-posterior)[:5] if posterior[k] >= 0.005)
@@ -144,7 +145,9 @@ def _components(fit: Any) -> list[Block]:
         return []
     # A component belongs to the cluster that has most of its rows.
     owners = pd.crosstab(components, labels).idxmax(axis=1).value_counts().sort_index()
-    parts = [f"{cluster_name(label)} of {count}" for label, count in owners.items() if count > 1]
+    parts = [
+        f"{cluster_name(fit, label)} of {count}" for label, count in owners.items() if count > 1
+    ]
     words = f"A cluster of uneven shape is made of several components: {joined(parts)}."
     return [f"{words} They describe its shape, and are not groups."] if parts else []
 
@@ -167,7 +170,7 @@ def _uncertain_rows(fit: Any, most: int) -> list[Block]:
     if table.empty:
         return [f"None: every row is in its cluster with probability {tables.SURE} or more."]
     words = f"Probability under {tables.SURE}: {len(table)} of the {len(fit.row_names_)} rows."
-    return [words, _with_contamination_named(table[:most]), *rest(table, most, "row")]
+    return [words, _with_names(fit, table[:most]), *rest(table, most, "row")]
 
 
 def _variables(fit: Any, most: int) -> list[Block]:
@@ -273,7 +276,9 @@ def _few(names: np.ndarray) -> str:
     return ", ".join(shown) + (", ..." if len(shown) < len(names) else "")
 
 
-def _with_contamination_named(table: pd.DataFrame) -> pd.DataFrame:
+def _with_names(fit: Any, table: pd.DataFrame) -> pd.DataFrame:
+    def name(label: int) -> Any:
+        return cluster_name(fit, label) if label == CONTAMINATION else short_name(fit, label)
+
     headings = table.columns.intersection(["cluster", "alternative"])
-    words = {CONTAMINATION: cluster_name(CONTAMINATION)}
-    return table.assign(**{at: table[at].map(lambda k: words.get(k, k)) for at in headings})
+    return table.assign(**{at: table[at].map(name) for at in headings})

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from sklearn.metrics import adjusted_mutual_info_score
 
-from jaxclust._common.messages import counted, listed, warn
+from jaxclust._common.messages import counted, held_back, listed, warn
 from jaxclust._read.covariates import places_of
 from jaxclust._results.attributes import labels_of
 
@@ -46,11 +46,17 @@ def annotations_of(fit: Any, given: Any = None) -> Annotations:
     frames = []
     notes: list[str] = []
     if given is not None:
-        frame, notes = _matched(_as_frame(given), fit.row_names_)
+        frame, notes = matched_sheet(given, fit.row_names_)
         frames.append(frame)
     frames += [getattr(fit, name, None) for name in ("annotations_", "covariates_")]
+    shown, omissions = typed_columns(fit, [frame for frame in frames if frame is not None])
+    return Annotations(shown, [*notes, *omissions])
+
+
+def typed_columns(fit: Any, frames: list[pd.DataFrame]) -> Annotations:
+    """Of sheets that have a line for each fitted row."""
     columns: dict[str, pd.Series] = {}
-    for frame in filter(lambda frame: frame is not None, frames):
+    for frame in frames:
         for heading, cells in frame.items():
             name, values = str(heading), _typed(cells.reset_index(drop=True))
             while name in columns and not columns[name].equals(values):
@@ -66,8 +72,18 @@ def annotations_of(fit: Any, given: Any = None) -> Annotations:
             idle["differs in nearly every row"].append(name)
         else:
             shown.append(Annotation(name, values, _strength(values, row_groups(fit))))
-    notes += [f"Not shown, as each {why}: {listed(names)}." for why, names in idle.items() if names]
+    notes = [f"Not shown, as each {why}: {listed(names)}." for why, names in idle.items() if names]
     return Annotations(sorted(shown, key=lambda annotation: -annotation.strength), notes)
+
+
+def names_any(given: Any, row_names: np.ndarray) -> bool:
+    """Whether a sheet can be matched with these rows."""
+    try:
+        with held_back(UserWarning):
+            matched_sheet(given, row_names)
+    except ValueError:
+        return False
+    return True
 
 
 def row_groups(fit: Any) -> np.ndarray:
@@ -89,21 +105,24 @@ def with_few_levels(values: pd.Series, most: int) -> pd.Series:
     return pd.Series(pd.Categorical.from_codes(codes[values.cat.codes], names))
 
 
-def _as_frame(given: Any) -> pd.DataFrame:
+def _as_frame(given: Any, noun: str) -> pd.DataFrame:
     if hasattr(given, "to_pandas"):
         given = given.to_pandas()
     if isinstance(given, pd.Series):
         return given.to_frame("annotation" if given.name is None else given.name)
     if not isinstance(given, pd.DataFrame | Mapping):
         raise TypeError(
-            "annotations must be a DataFrame whose index names the rows, such as adata.obs, "
+            f"{noun} must be a DataFrame whose index names the rows, such as adata.obs, "
             f"not a {type(given).__name__}."
         )
     return pd.DataFrame(given)
 
 
-def _matched(frame: pd.DataFrame, row_names: np.ndarray) -> tuple[pd.DataFrame, list[str]]:
-    """One line for each fitted row, empty if the annotations lack it."""
+def matched_sheet(
+    given: Any, row_names: np.ndarray, noun: str = "annotations"
+) -> tuple[pd.DataFrame, list[str]]:
+    """One line for each fitted row, empty if the sheet lacks it. `noun` is the argument's name."""
+    frame = _as_frame(given, noun)
     wanted, names = _text(pd.Index(row_names)), _text(frame.index)
     if names.equals(wanted):
         return frame, []
@@ -124,9 +143,9 @@ def _matched(frame: pd.DataFrame, row_names: np.ndarray) -> tuple[pd.DataFrame, 
     rewritten = dict(zip(names[places[places >= 0]], wanted[places >= 0], strict=True))
     names = pd.Index([rewritten.get(name, name) for name in names], dtype=object)
     if not _share(wanted, names):
-        turned = " Its columns do: pass annotations.T." * bool(_share(wanted, _text(frame.columns)))
+        turned = f" Its columns do: pass {noun}.T." * bool(_share(wanted, _text(frame.columns)))
         raise ValueError(
-            f"annotations names none of the fitted rows: its index has {listed(names, 3)}, and the "
+            f"{noun} names none of the fitted rows: its index has {listed(names, 3)}, and the "
             f"rows are {listed(wanted, 3)}.{turned}"
         )
 
@@ -134,7 +153,7 @@ def _matched(frame: pd.DataFrame, row_names: np.ndarray) -> tuple[pd.DataFrame, 
     frame = frame[~pd.DataFrame(np.column_stack([frame.index, frame.map(str)])).duplicated().values]
     if not frame.index.is_unique:
         repeated = frame.index[frame.index.duplicated()].unique()
-        raise ValueError(f"annotations has lines that disagree for {listed(repeated)}.")
+        raise ValueError(f"{noun} has lines that disagree for {listed(repeated)}.")
     notes = []
     if len(absent := wanted[~wanted.isin(names)]):
         notes = [f"The annotations lack {counted(len(absent), 'fitted row')}: {listed(absent)}."]

@@ -2,14 +2,17 @@
 
 import platform
 import unicodedata
+from collections.abc import Mapping
 from functools import cache
 from importlib.metadata import version
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float, Int
 from sklearn.utils.validation import check_is_fitted
 
+from jaxclust._common.messages import listed
 from jaxclust._posterior.idata import as_datatree
 from jaxclust._version import __version__
 
@@ -29,8 +32,8 @@ def result(fit: Any, name: str) -> Any:
 
 def required(fit: Any, name: str, source: str) -> Any:
     """The attribute, or an error that says which fits have it."""
-    check_is_fitted(fit)
     if (value := result(fit, name)) is None:
+        check_is_fitted(fit)
         raise ValueError(f"This {type(fit).__name__} has no {name}, which comes from {source}.")
     return value
 
@@ -39,8 +42,46 @@ def labels_of(fit: Any) -> Int[np.ndarray, " rows"]:
     return np.asarray(required(fit, "labels_", "a clustering"))
 
 
-def cluster_name(label: int) -> str:
-    return "contamination" if label == CONTAMINATION else f"cluster {label}"
+def given_names(fit: Any) -> list[str] | None:
+    """What the user has called the clusters, in the order of their numbers."""
+    return getattr(fit, "cluster_names_", None)
+
+
+def checked_names(names: Any, current: list[str]) -> list[str]:
+    """From a list with a name for each cluster, or a mapping from the numbers of some."""
+    if isinstance(names, Mapping | pd.Series):
+        if unknown := [label for label in dict(names) if label not in range(len(current))]:
+            raise ValueError(
+                f"The clusters are numbered 0 to {len(current) - 1}, not {listed(unknown)}."
+            )
+        names = [names.get(label, name) for label, name in enumerate(current)]
+    elif isinstance(names, str) or len(names := list(names)) != len(current):
+        raise ValueError(f"names must have one name for each of the {len(current)} clusters.")
+    if not all(isinstance(name, str) and name.strip() for name in names):
+        raise ValueError(f"Each cluster's name must be text, but they are {listed(names)}.")
+    if len({*names, "contamination"}) <= len(names):
+        raise ValueError(f"Names must differ, and not be 'contamination': {listed(names)}.")
+    return [str(name) for name in names]
+
+
+def cluster_name(fit: Any, label: int) -> str:
+    if label == CONTAMINATION:
+        return getattr(fit, "_outside", "contamination")
+    return names[label] if (names := given_names(fit)) else f"cluster {label}"
+
+
+def short_name(fit: Any, label: Any) -> Any:
+    """For a cell under the heading "cluster": the name if there is one, else the number."""
+    return cluster_name(fit, label) if given_names(fit) else label
+
+
+def named(fit: Any, table: pd.DataFrame) -> pd.DataFrame:
+    """With the user's names in the columns that hold clusters."""
+    if not given_names(fit):
+        return table
+    names = {label: cluster_name(fit, label) for label in range(-1, len(fit.cluster_names_))}
+    headings = table.columns.intersection(["cluster", "alternative", "nearest"])
+    return table.assign(**{at: table[at].astype(object).map(names) for at in headings})
 
 
 def colour(label: int) -> str:
@@ -53,6 +94,13 @@ def own_probabilities(fit: Any) -> Float[np.ndarray, " rows"]:
     if membership is None:
         return np.full(len(labels), np.nan)
     return with_contamination(membership)[np.arange(len(labels)), labels]
+
+
+def cluster_weights(fit: Any) -> Float[np.ndarray, " clusters"]:
+    """The model's own if it has them, and else the clusters' shares of the fitted rows."""
+    shares = fit.membership_.mean(axis=0)
+    weights = getattr(fit, "weights_", shares)
+    return weights if np.shape(weights) == shares.shape else shares
 
 
 def with_contamination(membership: np.ndarray) -> Float[np.ndarray, "rows clusters+1"]:

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 from scipy import special
 
 from jaxclust._read.sparse import Matrix
@@ -18,6 +18,7 @@ _EFFECT_SIZES = (0.5, 1, 2, 4, 8)
 # No more than this share of the variables is expected to mark one cluster.
 _LARGEST_SHARE = 0.5
 _LARGEST_SCORE = 1e6
+LARGEST_FOLD = 100
 
 
 class Contrasts(NamedTuple):
@@ -34,6 +35,7 @@ class Contrasts(NamedTuple):
     scatter: Float[np.ndarray, " features"]
     log_bayes_factors: ByGroup
     probabilities: ByGroup
+    was_logged: Bool[np.ndarray, " features"]
 
 
 def measure(fit: Any, table: Table, nuisances: np.ndarray | None = None) -> dict[str, Any] | None:
@@ -96,11 +98,18 @@ def contrasts_of(fit: Any, X: Any = None) -> Contrasts:
         scatter=moments.scatter.sum(axis=0),
         log_bayes_factors=log_factors,
         probabilities=_probabilities(log_factors) * is_consistent,
+        was_logged=~np.isclose(plain.means, moments.means, equal_nan=True).all(axis=0),
     )
 
 
-def markers_table(fit: Any, contrasts: Contrasts) -> pd.DataFrame:
-    """The likely markers, by cluster and then by evidence."""
+def marker_evidence(moments: Moments) -> tuple[ByGroup, ByGroup]:
+    """Each group's t statistics against the rest, and the probabilities of a difference."""
+    scores, _, sizes, freedom = _scores(moments)
+    return scores, _probabilities(_log_bayes_factors(scores, sizes, freedom))
+
+
+def markers_table(fit: Any, contrasts: Contrasts, log_base: float | None = None) -> pd.DataFrame:
+    """The likely markers, by cluster and then by evidence. `log_base` is that of the input."""
     groups, features = np.nonzero(contrasts.probabilities > 0.5)
     evidence = contrasts.log_bayes_factors[groups, features].round(9)
     order = np.lexsort((-contrasts.scores[groups, features], -evidence, groups))
@@ -111,24 +120,25 @@ def markers_table(fit: Any, contrasts: Contrasts) -> pd.DataFrame:
     }
     if contrasts.levels is not None:
         table["level"] = pd.Series(contrasts.levels[features], dtype=object)
+    here, elsewhere = contrasts.means[cells], contrasts.means_elsewhere[cells]
+    table |= {"effect": here - elsewhere, "mean": here, "mean_elsewhere": elsewhere}
+    table |= {"log_bayes_factor": evidence[order], "probability": contrasts.probabilities[cells]}
+    if log_base is not None:
+        folds = float(log_base) ** (here - elsewhere)
+        is_level = pd.notna(table["level"]) if "level" in table else False
+        table["fold_change"] = np.where(is_level, np.nan, folds)
+    elif contrasts.was_logged.any():
+        table["fold_change"] = np.where(
+            contrasts.was_logged[features], _ratio(here, elsewhere), np.nan
+        )
     caution = {"caution": doubt} if (doubt := doubt_about_structure(fit)) else {}
-    return pd.DataFrame(
-        table
-        | {
-            "effect": contrasts.means[cells] - contrasts.means_elsewhere[cells],
-            "mean": contrasts.means[cells],
-            "mean_elsewhere": contrasts.means_elsewhere[cells],
-            "log_bayes_factor": evidence[order],
-            "probability": contrasts.probabilities[cells],
-        }
-        | caution
-    )
+    return pd.DataFrame(table | caution)
 
 
-def known_markers(fit: Any, X: Any = None) -> pd.DataFrame | None:
+def known_markers(fit: Any, X: Any = None, log_base: float | None = None) -> pd.DataFrame | None:
     """None for a fit that kept none, unless the fitted table makes up for that."""
     if has_contrasts(fit) or (X is not None and result(fit, "labels_") is not None):
-        return markers_table(fit, contrasts_of(fit, X))
+        return markers_table(fit, contrasts_of(fit, X), log_base)
     return None
 
 
@@ -144,6 +154,13 @@ def in_turns(contrasts: Contrasts, most: int, among: np.ndarray) -> Int[np.ndarr
     is_marker = (contrasts.probabilities[:, among] > 0.5).any(axis=0)
     chosen = np.lexsort((turns, ~is_marker))[:most]
     return among[chosen[np.argsort(peaks[chosen], kind="stable")]]
+
+
+def _ratio(here: np.ndarray, elsewhere: np.ndarray) -> np.ndarray:
+    """Of two means, either of which may be zero, or below it once a background is subtracted."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratios = np.abs(here.clip(0) / elsewhere.clip(0))
+    return ratios.clip(1 / LARGEST_FOLD, LARGEST_FOLD)
 
 
 def _scores(moments: Moments) -> tuple[ByGroup, ByGroup, ByGroup, np.ndarray]:

@@ -16,6 +16,7 @@ from jaxclust._results.attributes import (
     own_probabilities,
     result,
     selects_factors,
+    short_name,
     with_contamination,
 )
 
@@ -48,7 +49,8 @@ def variables_table(fit: Any) -> pd.DataFrame:
         if np.shape(scores := result(fit, attribute)) == (len(names),):
             columns[heading] = scores
     if not selects_factors(fit) and (profiles := fitted_profiles(fit)) is not None:
-        columns |= {f"{profiles[0]}_{label}": row for label, row in enumerate(profiles[1])}
+        kind, rows = profiles
+        columns |= {f"{kind}_{short_name(fit, label)}": row for label, row in enumerate(rows)}
     return pd.DataFrame(columns)
 
 

@@ -5,6 +5,7 @@ from jaxclust.plots._heat import heat_map, markers
 from jaxclust.plots._ladder import alternatives
 from jaxclust.plots._rows import cluster_count, factors, similarity
 from jaxclust.plots._runs import bic, tempering
+from jaxclust.plots._survival import survival
 from jaxclust.plots._tree import dendrogram
 
 __all__ = [
@@ -18,5 +19,6 @@ __all__ = [
     "markers",
     "profiles",
     "similarity",
+    "survival",
     "tempering",
 ]

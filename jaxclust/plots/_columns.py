@@ -66,7 +66,8 @@ def profiles(fit: Any, X: Any = None, *, ax: Axes | None = None) -> Axes:
     is_named = _style.name_ticks(ax, "x", names)
     look: dict[str, Any] = {"marker": "."} if is_named else {"linewidth": 0.7, "rasterized": True}
     for label, line in lines.iterrows():
-        name, colour = f"{cluster_name(label)} ({np.sum(labels == label)})", _style.colour(label)
+        name = f"{_style.literal(cluster_name(fit, label))} ({np.sum(labels == label)})"
+        colour = _style.colour(label)
         ax.plot(places, line, color=colour, label=name, **look)
         if bands:
             low, high = (band.loc[label] for band in bands)

@@ -45,7 +45,7 @@ def similarity(fit: Any, *, ax: Axes | None = None) -> Axes:
     ax.figure.colorbar(image, ax=ax, shrink=0.6, label="probability of sharing a cluster")
     ax.set(xticks=[], yticks=[], xlabel=_style.rows_caption(len(rows), len(labels)))
     _style.name_ticks(ax, "y", fit.row_names_[rows])
-    _style.cluster_band(ax, labels[rows])
+    _style.cluster_band(ax, fit, labels[rows])
     return ax
 
 
@@ -101,7 +101,7 @@ def factors(fit: Any, *, pair: tuple[int, int] | None = None, ax: Axes | None = 
             s=6 if crowded else 30,
             facecolors=np.where(unsure[own], "white", colour),
             edgecolors=colour,
-            label=cluster_name(label),
+            label=_style.literal(cluster_name(fit, label)),
             rasterized=crowded,
         )
     ax.set(xlabel=_style.literal(names[pair[0]]), ylabel=_style.literal(names[pair[1]]))

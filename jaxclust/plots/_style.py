@@ -10,7 +10,7 @@ from matplotlib.transforms import ScaledTranslation, blended_transform_factory
 
 from jaxclust._posterior.partitions import spread
 from jaxclust._read.table import standardise
-from jaxclust._results.attributes import CONTAMINATION, printable
+from jaxclust._results.attributes import CONTAMINATION, cluster_name, printable, short_name
 from jaxclust._results.attributes import MUTED as MUTED
 from jaxclust._results.attributes import colour as colour
 
@@ -20,6 +20,7 @@ MOST_IN_LEGEND = 15
 SCORE_LIMIT = 2.5
 # The top of the band of clusters, in inches over its image.
 BAND = 0.22
+_LETTERS_IN_BAND = 90
 
 
 def axes(ax: Axes | None, size: tuple[float, float] = (6.4, 4)) -> Axes:
@@ -64,8 +65,8 @@ def strip_above(ax: Axes, bottom: float, height: float) -> Axes:
     return ax.inset_axes((0, bottom, 1, height), transform=frame)
 
 
-def cluster_band(ax: Axes, labels: Int[np.ndarray, " shown"]) -> None:
-    """A coloured, numbered band over an image whose columns are sorted by cluster."""
+def cluster_band(ax: Axes, fit: Any, labels: Int[np.ndarray, " shown"]) -> None:
+    """A coloured, named band over an image whose columns are sorted by cluster."""
     band = strip_above(ax, 0.03, BAND - 0.03)
     band.set(xlim=(0, len(labels)), ylim=(0, 1))
     band.set_axis_off()
@@ -73,9 +74,10 @@ def cluster_band(ax: Axes, labels: Int[np.ndarray, " shown"]) -> None:
         *np.unique(labels, return_index=True, return_counts=True), strict=True
     ):
         band.axvspan(start, start + size, color=colour(label), linewidth=0)
-        if size > len(labels) / 45:
-            middle = start + size / 2
-            band.text(middle, 0.45, str(label), ha="center", va="center", color="white", size=8)
+        if (room := int(_LETTERS_IN_BAND * size / len(labels))) >= 2:
+            name = str(cluster_name(fit, label) if label < 0 else short_name(fit, label))
+            text = literal(name if len(name) <= room else f"{name[: room - 1]}.")
+            band.text(start + size / 2, 0.45, text, ha="center", va="center", color="white", size=8)
 
 
 def shown_rows(labels: Int[np.ndarray, " rows"], most: int) -> Int[np.ndarray, " shown"]:

@@ -31,7 +31,7 @@ def told(X, labels, **attributes):
     """A fit of ``X`` that found ``labels``, and kept what every estimator keeps for markers."""
     table, fit = as_table(X, keep_sparse=True), MadeUp()
     fit.row_names_, fit.column_names_ = table.row_names, table.column_names
-    vars(fit).update(attributes, labels_=np.asarray(labels))
+    vars(fit).update(attributes, labels_=np.asarray(labels), _kept=table.kept)
     fit._keep_for_reporting(table)
     return fit
 

@@ -242,3 +242,30 @@ def test_a_sheet_matches_the_names_that_r_rewrote():
     data, said = loaded(counts, "--transpose", "--covariates", sheet)
     assert list(data.covariates["batch"]) == ["b1"] * 4 + ["b2"] * 4
     assert "Matched 8 ids as R rewrites them: 'X1.A' is '1-A'" in said
+
+
+def test_a_saved_fit_is_validated_listed_and_associated(plants, capsys):
+    arguments = ["--model", "contaminated", "--clusters", "2", "--set", "covariance=EEE"]
+    kinds = np.arange(12) % 2
+    sheet = pd.DataFrame({"months": 20 - 9 * kinds - np.arange(12) / 2, "died": 1}, plants.index)
+    sheet.to_csv("sheet.csv")
+    outcome, names = ["--survival", "months", "died"], ["--names", "short,tall"]
+    assert main(["fit", "turned.csv", "--transpose", *arguments, "--out", "first", "--quiet"]) == 0
+    expected = np.array(["short", "tall"])[jaxclust.load("first/fit.nc").labels_]
+
+    assert (
+        main(["validate", "first", "turned.csv", *names, "--annotations", "sheet.csv", *outcome])
+        == 0
+    )
+    assert pd.read_csv("validate/labels.csv")["cluster"].tolist() == expected.tolist()
+    assert pd.read_csv("validate/replication.csv")["replicates"].all()
+    assert main(["signature", "first/fit.nc", "--max-variables", "2"]) == 0
+    assert 1 <= len(pd.read_csv("signature/signature.csv")) <= 2
+    assert main(["associate", "first", "sheet.csv", *outcome]) == 0
+    assert pd.read_csv("associate/associations.csv")["p_value"].max() < 0.01
+    assert "Found again: short and tall" in capsys.readouterr().out
+
+    assert main(["validate", "first", "turned.csv", "--out", "first"]) == 1
+    assert main(["fit", "plants.csv", *outcome]) == 1
+    errors = capsys.readouterr().err
+    assert "the fit's own results" in errors and "--annotations" in errors

@@ -236,3 +236,29 @@ def test_counts_and_gene_rows_draw_a_warning(name, nothing_fits):
     if name not in ("ContaminatedMixture", "SpikeSlabClassifier"):
         with pytest.raises(UserWarning, match="transposed"):
             fit(name, FRAME.set_axis([f"ENSG{row:011}" for row in range(40)]))
+
+
+@every_clusterer
+def test_every_clustering_is_validated_listed_and_associated(name):
+    fitted = reference(name)
+    found = fitted.validate(np.log(VALUES + 10_000))
+    assert found.labels.tolist() == fitted.labels_.tolist()
+    assert found.replication["replicates"].all()
+    assert set(fitted.signature()["variable"]) <= set(range(5))
+    assert np.mean(fitted.label_draws(50) == fitted.labels_) > 0.95
+    effects = fitted.associate({"dose": 10 * CLASSES + NOISE[:, 7]})["effect"]
+    assert effects.tolist() == pytest.approx([-10, 10], abs=1)
+
+
+@every_clusterer
+def test_predictions_for_other_scales_warn_and_empty_rows_get_the_weights(name):
+    fitted = reference(name)
+    with pytest.warns(UserWarning, match="unlike those fitted"):
+        fitted.predict(VALUES + 5000)
+    empty = fitted.predict_proba(np.vstack([VALUES[1:], np.full(8, np.nan)]))[-1]
+    assert empty == pytest.approx(np.bincount(fitted.labels_) / 40, abs=0.02)
+
+
+def test_covariates_that_the_fit_never_had_are_not_dropped_in_silence():
+    with pytest.warns(UserWarning, match="made without covariates"):
+        reference("AutoClustering").predict(VALUES, covariates={"batch": CLASSES})

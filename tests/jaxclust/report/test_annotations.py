@@ -154,3 +154,32 @@ def test_scanpy_draws_what_annotate_wrote(fit, adata):
     sc.pl.violin(adata, "jaxclust_probability", groupby="jaxclust", show=False)
     assert sc.get.rank_genes_groups_df(adata, "2", pval_cutoff=0.01)["names"][0] == "f"
     pyplot.close("all")
+
+
+def test_annotate_keeps_markers_that_the_user_computed_on_its_labels(fit, adata):
+    fit.annotate(adata)
+    theirs = {
+        part: at[::-1] for part, at in adata.uns["jaxclust_markers"].items() if part != "params"
+    }
+    adata.uns["rank_genes_groups"] = theirs | {"params": adata.uns["jaxclust_markers"]["params"]}
+    for again in (fit, told(adata, 0 * fit.labels_)):
+        again.annotate(adata)
+        assert adata.uns["rank_genes_groups"]["names"].tolist() == theirs["names"].tolist()
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_annotate_nests_a_fit_of_one_cluster_under_the_labels(fit, adata, tmp_path):
+    fit.name_clusters(["T", "B", "NK"]).annotate(adata)
+    cells = adata[adata.obs["jaxclust"] == "B"]
+    told(cells, np.arange(8) % 2).annotate(adata, under="jaxclust")
+    nested = adata.obs["jaxclust_nested"]
+    assert nested.value_counts(sort=False).to_dict() == {"T": 12, "B,0": 4, "B,1": 4, "NK": 4}
+    assert list(nested.cat.categories) == ["T", "B,0", "B,1", "NK"]
+    assert len(adata.uns["jaxclust_nested_colors"]) == 4
+    assert adata.uns["jaxclust_nested_markers"]["names"].dtype.names == ("B,0", "B,1")
+    assert adata.uns["rank_genes_groups"]["names"].dtype.names == ("T", "B", "NK")
+    adata.write_h5ad(tmp_path / "cells.h5ad")
+    with pytest.raises(ValueError, match="must all have one label"):
+        fit.annotate(adata, key="again", under="jaxclust")
+    with pytest.raises(ValueError, match="column of obs"):
+        fit.annotate(adata, under="leiden")

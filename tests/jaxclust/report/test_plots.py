@@ -29,13 +29,14 @@ def names(ticks):
 
 @pytest.mark.parametrize("name", plots.__all__)
 def test_each_plot_renders_awkward_names_on_the_axes_given(name, fit, ax):
-    data = [made_up_table()] if name == "heat_map" else []
+    sheet = pd.DataFrame({"time": np.arange(24), "event": True}, fit.row_names_)
+    data = {"heat_map": [made_up_table()], "survival": [sheet]}.get(name, [])
     assert getattr(plots, name)(fit, *data, ax=ax) is ax
     assert ax.has_data()
     ax.figure.savefig(io.BytesIO(), format="svg")
 
 
-@pytest.mark.parametrize("name", sorted(set(plots.__all__) - {"heat_map"}))
+@pytest.mark.parametrize("name", sorted(set(plots.__all__) - {"heat_map", "survival"}))
 def test_a_missing_result_is_named(name, ax):
     with pytest.raises(ValueError, match=r"This MadeUp (has no \w+_|.* kept no markers)"):
         getattr(plots, name)(bare_fit(), ax=ax)

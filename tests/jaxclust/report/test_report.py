@@ -3,6 +3,7 @@ import codecs
 import csv
 import io
 import re
+from dataclasses import replace
 from html import escape
 from html.parser import HTMLParser
 from xml.etree import ElementTree
@@ -200,3 +201,42 @@ def test_two_rows_and_one_column_can_be_reported(labels, tmp_path):
     fit.inclusion_probabilities_, fit.log_bayes_factors_ = np.zeros(1), np.zeros(1)
     page = write_report(fit, tmp_path / "report.html", fit.factors_).read_text(encoding="utf-8")
     assert page.count("<figure>") == 4 and "2 of the 2 rows" in page
+
+
+def test_the_doubt_and_the_data_lead_and_the_rest_is_folded(page):
+    standing = re.findall(r"<section[^>]*>\n<h2>(.*)</h2>", page)
+    assert standing == ["Convergence", "Heat map", "Clusters", "Markers"]
+    assert "<summary><h2>Draws</h2></summary>" in page
+
+
+def test_names_replace_the_numbers_in_every_table_and_picture(tmp_path):
+    fit = full_fit().name_clusters(["alpha", "<beta>", "x"]).name_clusters({2: r"$\gamma{$"})
+    sheet = pd.DataFrame({"age": np.arange(24.0), "sex": np.arange(24) % 2}, fit.row_names_)
+    page = fit.report(tmp_path / "page.html", made_up_table(), annotations=sheet).read_text("utf-8")
+    pictures = re.findall(r'alt="([^"]*)" src="[^,]*,([^"]*)"', page)
+    texts = {name: base64.b64decode(picture).decode() for name, picture in pictures}
+    assert all("alpha" in texts[name] for name in ("heat map", "similarity", "factors", "markers"))
+    for text in (page, str(fit.summary()), *texts.values()):
+        assert not re.search(r"[Cc]luster \d|mean.\d\b", text)
+    assert "<beta>" not in page and "alpha is marked by" in page
+    for table in (fit.markers(), fit.signature(), fit.associate(sheet)):
+        assert set(table["cluster"]) == set(fit.cluster_names_)
+    assert set(fit.name_clusters(None).markers()["cluster"]) == {0, 1, 2}
+    for names in (["a", "b"], "abc", {3: "d"}, ["a", "a", "b"], ["a", "", 1]):
+        with pytest.raises(ValueError, match=r"[Nn]ame|numbered"):
+            fit.name_clusters(names)
+
+
+def test_effects_on_logged_data_are_fold_changes(tmp_path):
+    labels = np.arange(20) % 2
+    logs = pd.DataFrame({"gene": 5 + 3 * labels + np.arange(20) // 2 % 2 / 10})
+
+    def comparable(table, logged):
+        return replace(table, values=np.log(table.values)) if logged else table
+
+    given, taken = told(logs, labels), told(2**logs, labels, _comparable=comparable)
+    assert "fold_change" not in given.markers()
+    for table in (given.markers(log_base=2), taken.markers()):
+        assert table["fold_change"].tolist() == pytest.approx([1 / 8, 8])
+    page = given.report(tmp_path / "page.html", log_base=2).read_text("utf-8")
+    assert "high gene (8-fold)" in page and ">fold change</th>" in page

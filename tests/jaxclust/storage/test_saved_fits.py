@@ -56,4 +56,16 @@ def test_a_fresh_fit_is_the_same_after_loading(name, tmp_path):
     assert vars(loaded).keys() == vars(fit).keys()
     assert results(loaded, new_rows) == results(fit, new_rows)
     assert str(loaded.summary()) == str(fit.summary())
+    if hasattr(fit, "labels_"):
+        assert repr(loaded.validate(table)) == repr(fit.validate(table))
     assert pd.crosstab(loaded.predict(table), classes).max(axis=1).sum() == len(table)
+
+
+@pytest.mark.parametrize(
+    "path", [at for at in SAVED if "Classifier" not in at.stem], ids=lambda at: at.stem
+)
+def test_a_saved_file_takes_a_second_cohort_and_a_sample_sheet(path):
+    fit, (table, classes, _) = jc.load(path), example()
+    found = fit.validate(table.iloc[::-1, ::-1], X=table)
+    assert np.mean(found.labels[::-1] == fit.labels_) > 0.9
+    assert fit.associate({"class": pd.Series(classes, table.index)})["p_value"].max() < 0.01
