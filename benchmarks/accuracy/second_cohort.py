@@ -92,7 +92,9 @@ def halves(study: Study, options: Namespace) -> Lines:
     rows = first_half(study)
     first = fitted(study.table[rows], f"{study.name}-first", options.fits, **study.arguments)
     second = fitted(study.table[~rows], f"{study.name}-second", options.fits, **study.arguments)
-    found, predicted = first.validate(study.table[~rows]), first.predict(study.table[~rows])
+    found = first.validate(study.table[~rows])
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        predicted = first.predict(study.table[~rows])
     shared = np.eye(first.n_clusters_)[predicted].T @ np.eye(second.n_clusters_)[second.labels_]
     jaccard = shared / (shared.sum(axis=0) + shared.sum(axis=1, keepdims=True) - shared)
     agrees = (jaccard.max(axis=1) >= _AGREED) & (first.n_clusters_ > 1)
@@ -103,6 +105,7 @@ def halves(study: Study, options: Namespace) -> Lines:
         "others that do": found.replication["replicates"][~agrees].sum(),
         "in none": np.mean(found.labels < 0),
         "ARI": ari(study.classes[~rows], found.labels),
+        "predict warns": any("unlike those fitted" in str(at.message) for at in caught),
         "ARI of predict": ari(study.classes[~rows], predicted),
     }
 

@@ -63,7 +63,8 @@ def _validate(fit: Any, options: Namespace, say: Say) -> Results:
     if options.annotations:
         sheet = typed(sheets.lined_up(options.annotations, new.index, say))
         found["associations.csv"] = validation.associate(sheet, options.survival)
-    return found, {"validation": validation, "annotations": sheet, "survival": options.survival}
+    report = {"validation": validation, "annotations": (None, sheet), "survival": options.survival}
+    return found, report
 
 
 def _signature(fit: Any, options: Namespace, say: Say) -> Results:

@@ -23,6 +23,8 @@ PerRow = Float[np.ndarray, " rows"]
 PerFeature = Float[np.ndarray, " features"]
 
 WIDE = 50
+#: Keeps a division of standard scores finite.
+TINY = 1e-12
 _N_FACTORS, _N_FOLDS = 10, 10
 # The least variance within clusters, as a share of the whole; and the freedom of the tails.
 _FLOOR, _TAILS = 0.02, 5
@@ -125,7 +127,7 @@ class Centroids:
             noise = np.sum(self.shrunk / np.where(self.means, self.means, 1) * self._noise, axis=1)
             heights = np.sum(shrunk * means, axis=1) - noise / shape.rest
             fits = products - share * heights.clip(0) / 2
-            patterns = products / np.sqrt(lengths * share * sizes).clip(1e-12)
+            patterns = products / np.sqrt(lengths * share * sizes).clip(TINY)
         else:
             residuals = (np.nan_to_num(scores - mean) for mean in self.means)
             whitened = (at.whitened(own) for at, own in zip(self.shapes, residuals, strict=False))

@@ -11,7 +11,7 @@ import pandas as pd
 from jaxtyping import Bool, Float
 from scipy import special, stats
 
-from jaxclust._cohorts.centroids import PerFeature, PerRow, Scores
+from jaxclust._cohorts.centroids import TINY, PerFeature, PerRow, Scores
 from jaxclust._cohorts.novelty import FEWEST_ROWS, Judge, misfit
 from jaxclust._cohorts.reference import Cells, Labels
 from jaxclust._read.table import standardise
@@ -123,7 +123,7 @@ def _by_their_gaps(
     shares = np.vstack([np.ones(n_clusters), 1 + 2 * n_clusters * np.eye(n_clusters)])
     shares /= shares.sum(axis=1, keepdims=True)
     origins = -shares @ centres
-    sizes, noises = np.ones(len(shares)), np.full(len(shares), total / n_axes / 2 + 1e-12)
+    sizes, noises = np.ones(len(shares)), np.full(len(shares), total / n_axes / 2 + TINY)
     for _ in range(50):
         means = origins[:, None] + sizes[:, None, None] * centres
         squares = np.sum(means**2, axis=2)[:, None] - 2 * rows @ means.mT
@@ -135,10 +135,10 @@ def _by_their_gaps(
         middles = shares @ centres
         offsets = centres - middles[:, None]
         products = np.sum(membership.mT @ (rows * weights[:, None]) * offsets, axis=(1, 2))
-        between = np.sum(shares * np.sum(offsets**2, axis=2), axis=1) + 1e-12
+        between = np.sum(shares * np.sum(offsets**2, axis=2), axis=1) + TINY
         sizes = (products / between).clip(1 / 3, 3)
         origins = -sizes[:, None] * middles
-        noises = (total - 2 * sizes * products + sizes**2 * between).clip(1e-12) / n_axes
+        noises = (total - 2 * sizes * products + sizes**2 * between).clip(TINY) / n_axes
         shares = (shares + 1 / len(rows)) / (1 + n_clusters / len(rows))
     return membership[fits.argmax()]
 
@@ -152,7 +152,7 @@ def _moved(
     """
     centroids, seen = judge.centroids, ~np.isnan(values)
     counts = membership.T @ seen
-    totals = counts.sum(axis=0).clip(1e-9)
+    totals = counts.sum(axis=0).clip(TINY)
     shares, weights = counts / totals, membership.sum(axis=1)
     wanted = np.sum(shares * centroids.means, axis=0)
     noise = np.sum(shares * centroids.variances, axis=0)
@@ -173,4 +173,4 @@ def _moved(
 def _shrunk(estimates: PerFeature, variances: PerFeature, among: Mask) -> PerFeature:
     """Towards zero, by empirical Bayes (Johnson et al. 2007)."""
     real = max(np.mean(estimates[among] ** 2) - np.median(variances[among]), 0)
-    return estimates * real / (real + variances).clip(1e-300)
+    return estimates * real / (real + variances).clip(TINY)

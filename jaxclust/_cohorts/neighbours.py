@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from sklearn.metrics.pairwise import euclidean_distances
 
-from jaxclust._cohorts.centroids import WIDE, PerRow
+from jaxclust._cohorts.centroids import TINY, WIDE, PerRow
 from jaxclust._cohorts.reference import Cells, Labels
 
 _NEAREST = 3
@@ -15,7 +15,7 @@ def points_of(scores: Cells, centre: Float[np.ndarray, " features"] | float = 0)
     rows = np.nan_to_num(scores - centre)
     if rows.shape[1] < WIDE:
         return rows
-    return rows / np.linalg.norm(rows, axis=1, keepdims=True).clip(1e-12)
+    return rows / np.linalg.norm(rows, axis=1, keepdims=True).clip(TINY)
 
 
 def neighbours_of(points: Cells, most: int) -> Int[np.ndarray, "rows most"]:
@@ -44,5 +44,5 @@ def aloofness(points: Cells, labels: Labels, fitted: Cells, fitted_labels: Label
         for count in [wanted[labels].clip(1, at.shape[1])]
     )
     # Rows of categories are often equal.
-    least = distances[0].mean() / 20 + 1e-300
+    least = distances[0].mean() / 20 + TINY
     return np.log((theirs + least) / (own + least))

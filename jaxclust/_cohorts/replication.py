@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Bool, Float
 from scipy import optimize, stats
 
-from jaxclust._cohorts.centroids import Centroids
+from jaxclust._cohorts.centroids import TINY, Centroids
 from jaxclust._cohorts.neighbours import neighbours_of, points_of
 from jaxclust._cohorts.reference import Cells, Labels
 
@@ -122,7 +122,7 @@ def _gaps(closeness: Closeness) -> Float[np.ndarray, "cohorts clusters clusters"
         share = own / both
         between = both * share * (1 - share) * (means + means.mT) ** 2
         usual = stats.norm.pdf(stats.norm.ppf(share)) ** 2 / (share * (1 - share))
-        gaps = np.sqrt(both - 2) * np.log((1 - usual) * (1 + between / within.clip(1e-300)))
+        gaps = np.sqrt(both - 2) * np.log((1 - usual) * (1 + between / within.clip(TINY)))
     others = np.where(identity, 0, own.mT)
     least = np.minimum(own / _OUTNUMBERED, others.max(axis=2, keepdims=True)).clip(FEWEST_ROWS)
     return np.where((others >= least) & (own >= FEWEST_ROWS), np.nan_to_num(gaps), np.inf)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int, Shaped
+from jaxtyping import Bool, Int, Shaped
 
 from jaxclust._cohorts import harmonising, matching
 from jaxclust._cohorts.centroids import WIDE, Scores
@@ -17,6 +17,7 @@ from jaxclust._cohorts.replication import FEWEST_ROWS, LEVEL, replication
 from jaxclust._cohorts.signature import ranked
 from jaxclust._common.messages import counted, joined, listed, warn
 from jaxclust._read.table import Table, standardise
+from jaxclust._read.validation import empty_rows
 from jaxclust._results.association import associate
 from jaxclust._results.attributes import cluster_name, given_names, labels_of, named
 from jaxclust._results.cells import feature_names
@@ -26,6 +27,7 @@ _MOST_ROWS = 2000
 _MOST_DRAWN = 200
 # The shared variables must keep this much of what all the variables gain over guessing.
 _KEPT_SKILL = 0.7
+# The p-value of a gap that will do for rescaling a cohort which plainly needs it.
 _LIKELY = 0.1
 
 _HOW = {
@@ -130,12 +132,7 @@ def validate(fit: Any, new: Any, X: Any, harmonize: bool | None) -> Validation:
     names = feature_names(fit, reference.columns, reference.levels)[drawn]
     membership = np.zeros((n_rows, whole.labels.max() + 1))
     cells = np.full((n_rows, len(drawn)), np.nan)
-    is_empty = np.concatenate(
-        [
-            np.isnan(matching.as_given(table.with_rows(rows), places, reference)).all(axis=1)
-            for rows in np.array_split(np.arange(n_rows), -(-n_rows // _MOST_ROWS))
-        ]
-    )
+    is_empty = empty_rows(table, np.isin(np.arange(len(table.kept)), places[reference.columns]))
     rows, tests, how = np.flatnonzero(~is_empty), None, None
     if len(rows) > _MOST_ROWS:
         rows = np.random.default_rng(0).permutation(rows)
@@ -219,8 +216,7 @@ class _Scales:
         is_centred = harmonising.is_centred(given[:, is_number])
         if how == "rescaled" or (how is None and (is_centred or not is_anchored)):
             free = harmonising.rescaled(given, plain.scores, self.judge, is_number)
-            is_trusted = how or (self.harmonize and is_centred)
-            # Standard scores plainly need rescaling, and only a cohort of one cluster is a risk.
+            is_trusted = how or (is_centred and (self.harmonize or len(judge.recall) == 1))
             level = _LIKELY if is_centred else LEVEL
             if free is not None and (is_trusted or _shows_clusters(free, self.judge, level)):
                 return "rescaled", free, self.judge
@@ -237,7 +233,7 @@ def _shows_clusters(placed: Placed, judge: Judge, level: float) -> bool:
     return placed.misfit <= ANCHORED and bool(tests["p_value"].min() <= level)
 
 
-def _has_values(table: Table) -> Int[np.ndarray, " columns"]:
+def _has_values(table: Table) -> Bool[np.ndarray, " columns"]:
     if table.is_sparse:
         return np.ones(table.values.shape[1], bool)
     return ~np.isnan(table.values).all(axis=0)

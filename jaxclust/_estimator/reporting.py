@@ -198,7 +198,8 @@ class ReportingMixin:
         survival : (time, event), optional
             Two columns of ``annotations``, as in `associate`.
         validation : optional
-            A second cohort, or what `validate` gave for it. ``annotations`` may cover its rows too.
+            A second cohort, or what `validate` gave for it. ``annotations`` may cover its rows too,
+            or be a pair of sheets, one for each cohort.
         log_base : float, optional
             As in `markers`.
         """

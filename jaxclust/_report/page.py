@@ -115,6 +115,8 @@ def write_report(
 
 def _shared_out(annotations: Any, fit: Any, validation: Validation | None) -> tuple[Any, Any]:
     """The sheet for the fitted rows and for the second cohort's, or None where it has none."""
+    if validation is not None and isinstance(annotations, tuple) and len(annotations) == 2:
+        return annotations[0], annotations[1]
     if annotations is None or validation is None:
         return annotations, None
     own, its = (names_any(annotations, at) for at in (fit.row_names_, validation.row_names))

@@ -258,6 +258,8 @@ def test_a_saved_fit_is_validated_listed_and_associated(plants, capsys):
         == 0
     )
     assert pd.read_csv("validate/labels.csv")["cluster"].tolist() == expected.tolist()
+    # The two cohorts have the same ids, and the sheet is the second's alone.
+    assert "<h2>Sample sheet" not in Path("validate/report.html").read_text(encoding="utf-8")
     assert pd.read_csv("validate/replication.csv")["replicates"].all()
     assert main(["signature", "first/fit.nc", "--max-variables", "2"]) == 0
     assert 1 <= len(pd.read_csv("signature/signature.csv")) <= 2
