@@ -48,6 +48,8 @@ def by_ranks(values: Cells, profile: Float[np.ndarray, " quantiles"]) -> Cells:
 
 def is_centred(values: Cells) -> bool:
     """Whether every variable has the same mean, as standard scores and ranks have."""
+    if len(values) < 2:
+        return False
     frame = pd.DataFrame(values / (np.abs(np.nan_to_num(values)).max(initial=0) or 1))
     return bool(frame.mean().std() < frame.std().median() / np.sqrt(len(frame)) / 10)
 

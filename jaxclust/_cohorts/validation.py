@@ -34,7 +34,8 @@ _HOW = {
     "as given": "Its values are on the fitted table's scale.",
     "ranks": "Its values are on another scale, so each row was replaced by its ranks.",
     "rescaled": "Its variables have other origins or units, so each was matched to the fit's, at "
-    "the cohort's own shares of the clusters.",
+    "the cohort's own shares of the clusters. That assumes the same kinds of sample: another kind "
+    "with subgroups of its own could be matched too.",
     "shifted": "As asked, what its rows have in common was taken for the platform's and removed.",
     "lost": "Its rows are unlike the fitted ones as a whole, and rescaling each variable shows no "
     "two clusters apart. They may be of another kind, or of one cluster on another platform: the "

@@ -66,14 +66,17 @@ def sample_sheet(fit: Any, sheet: Sheet, most: int) -> list[Block]:
 
 
 def second_cohort(validation: Any) -> list[Block]:
-    table = validation.replication.filter(["cluster", "rows", "share", "fitted_share"])
+    found = validation.replication
+    verdicts = np.where(found["replicates"], "yes", "no")
+    table = {
+        "cluster": found["cluster"],
+        "found again": np.where(found["p_value"].isna(), "not tested", verdicts),
+        "p": found["p_value"].map(_p_value),
+        "rows": found["rows"],
+    }
     for heading in ("share", "fitted_share", "in_group_proportion"):
-        table[heading] = pd.Series([*map(Share, validation.replication[heading])], dtype=object)
-    table["p-value"] = validation.replication["p_value"].map(_p_value)
-    table["found again"] = np.where(validation.replication["replicates"], "yes", "no")
-    table.loc[validation.replication["p_value"].isna(), "found again"] = "not tested"
-    table = table.rename(columns={"in_group_proportion": "in-group proportion"})
-    return [validation.explanation, table.rename(columns=spelled)]
+        table[spelled(heading)] = pd.Series([*map(Share, found[heading])], dtype=object)
+    return [validation.explanation, pd.DataFrame(table)]
 
 
 def _column(fit: Any, table: pd.DataFrame, counts: list[Block]) -> list[Block]:
