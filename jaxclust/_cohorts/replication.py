@@ -21,7 +21,9 @@ _N_BLOCKS, _BLOCK = 20, 50
 _OUTNUMBERED = 5
 
 
-def replication(scores: Cells, labels: Labels, centroids: Centroids) -> pd.DataFrame:
+def replication(
+    scores: Cells, labels: Labels, centroids: Centroids, needs_valley: bool = True
+) -> pd.DataFrame:
     """Of a cohort's standard scores, whose `labels` are -1 for the rows in no cluster."""
     n_clusters, is_placed = len(centroids.sizes), labels >= 0
     placed = labels[is_placed]
@@ -36,7 +38,7 @@ def replication(scores: Cells, labels: Labels, centroids: Centroids) -> pd.DataF
         closeness = _closeness(rows[None], centres)
         gaps = _gaps(closeness)[0]
         for pair in np.argwhere(gaps < np.inf):
-            if not _has_valley(closeness[0], *pair):
+            if needs_valley and not _has_valley(closeness[0], *pair):
                 gaps[*pair] = -np.inf
         rivals = np.where(gaps.min(axis=1) < np.inf, gaps.argmin(axis=1), -1)
         widest = _under_one_population(rows, centres)

@@ -230,7 +230,8 @@ class _Scales:
 
 def _shows_clusters(placed: Placed, judge: Judge, level: float) -> bool:
     """Any rows can be rescaled onto the clusters, but only real ones then have their gaps."""
-    tests = replication(placed.scores, placed.labels, judge.centroids)
+    # A few rows beside many seldom show a valley, and uneven shares are what this is for.
+    tests = replication(placed.scores, placed.labels, judge.centroids, needs_valley=False)
     return placed.misfit <= ANCHORED and bool(tests["p_value"].min() <= level)
 
 

@@ -47,3 +47,10 @@ def test_raw_values_some_genes_and_the_signature_are_enough(study):
     assert len(genes) <= 30
     for table in (test, test.sample(frac=0.3, axis=1, random_state=0), test[genes]):
         assert adjusted_rand_score(classes, fit.validate(table).labels) >= 0.9
+
+
+def test_z_scores_of_a_cohort_with_few_of_one_subtype_are_placed(study):
+    fit, test, classes = study
+    rows = (classes == "ALL-B") | (classes.groupby(classes).cumcount() < 5) & (classes == "AML")
+    labels = fit.validate(SCALES["z-scores"](test[rows])).labels
+    assert adjusted_rand_score(classes[rows], labels) >= 0.8
