@@ -6,6 +6,7 @@ from . import plots as plots
 from . import samplers as samplers
 from ._auto.estimator import AutoClustering as AutoClustering
 from ._auto.estimator import cluster as cluster
+from ._auto.groupings import groupings as groupings
 from ._estimator.mixture import Mixture as Mixture
 from ._estimator.saving import load as load
 from ._methods.contaminated.estimator import ContaminatedMixture as ContaminatedMixture

@@ -45,7 +45,8 @@ class Member:
     """`points` are centred. `owners` gives each level's column, and `level_prior` its prior rows.
 
     `roundness` is the sphere's share in the shared covariance, and `pooling` the rows that this is
-    worth in each cluster. If `tied`, EM gives every cluster the shared one.
+    worth in each cluster. If `tied`, EM gives every cluster the shared one. A row whose class is
+    `known` can be only in the slot of that number; the others have -1.
     """
 
     used: Bool[Array, " factors"]
@@ -58,6 +59,7 @@ class Member:
     pooling: Scalar | Any
     pays_for_factors: Bool[Array, ""]
     tied: bool = static()
+    known: Int[Any, " rows"] | None = None
 
     def estimate(self, shares: Shares, precisions: Shares | float) -> Estimate:
         """From each row's share in each slot, and its latent precision there."""
@@ -97,7 +99,13 @@ class Member:
             + jnp.log(level_shares) @ self.indicators.T
         )
         precisions = (tails + n_used) / (tails + distances)
-        return Estimate(sizes, means, shared, level_shares, log_joint, precisions)
+        return Estimate(sizes, means, shared, level_shares, self.allowed(log_joint), precisions)
+
+    def allowed(self, scores: Shares) -> Shares:
+        if self.known is None:
+            return scores
+        is_open = (self.known < 0) | (self.known == np.arange(len(scores))[:, None])
+        return jnp.where(is_open, scores, -jnp.inf)
 
     def price(self, count: Index, sizes: Float[Array, " slots"]) -> Scalar:
         """What `count` clusters cost in log-likelihood, beyond what leaving each row out does.
@@ -209,7 +217,7 @@ class MemberClusters:
         log_shares = logs[:, n_factors:]
         log_shares -= jnp.log(member.by_column(jnp.exp(log_shares)) + jnp.finfo(float).tiny)
         distances = self.precisions[:, None] * jnp.sum((white - centres) ** 2, axis=2)
-        return heights - distances / 2 + member.indicators @ log_shares.T
+        return member.allowed((heights - distances / 2 + member.indicators @ log_shares.T).T).T
 
     def _half_freedoms(self, sizes: Float[Array, " slots"]) -> Float[Array, "slots factors"]:
         used = self.member.used

@@ -1,5 +1,6 @@
 """A member's best mixture at every count: EM from many clusters, merging two at a time."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -33,13 +34,18 @@ def settled(member: Member, shares: Shares, precisions: Shares, n_steps: Array |
 
 
 def merging_path(member: Member, start: Int[Array, " rows"], top: Array, n_slots: int) -> Path:
-    """From the `top` clusters of `start` down to one. Entries beyond `top` are 0."""
+    """From the `top` clusters of `start` down to one. Entries beyond `top` are 0.
+
+    Known classes hold their rows and stay apart, until there are fewer clusters than classes.
+    """
     slots, dtype = jnp.arange(n_slots), member.points.dtype
+    n_classes = 0 if member.known is None else member.known.max() + 1
 
     def descend(turn: Array, carry: tuple[Shares, Shares, Path]) -> tuple[Shares, Shares, Path]:
         last = top - 1 - turn
         n_steps = jnp.where(last < _FEW_CLUSTERS, _STEPS_AMONG_FEW, _STEPS_AMONG_MANY)
-        estimate = settled(member, *carry[:2], n_steps)
+        known = None if member.known is None else jnp.where(last + 1 < n_classes, -1, member.known)
+        estimate = settled(replace(member, known=known), *carry[:2], n_steps)
         densities = jax.nn.logsumexp(estimate.log_joint, axis=0)
         entry = Path(
             estimate.log_joint.argmax(axis=0).astype(jnp.int16),
@@ -48,6 +54,7 @@ def merging_path(member: Member, start: Int[Array, " rows"], top: Array, n_slots
         )
         path = jax.tree.map(lambda whole, one: whole.at[last].set(one), carry[2], entry)
         allowed = (slots[:, None] < slots) & (slots <= last)
+        allowed &= (slots >= n_classes) | (last < n_classes)
         kept, gone = jnp.divmod(
             jnp.where(allowed, _costs(member, estimate), jnp.inf).argmin(), n_slots
         )

@@ -33,6 +33,25 @@ def _one(make: Callable[[Generator], Any]) -> Callable[[Generator], Labelled]:
     return lambda rng: (values := make(rng), np.zeros(len(values), int))
 
 
+def _among_factors(rng: Generator) -> Labelled:
+    factors = 0.6 * rng.normal(size=(100, 3)) @ rng.normal(size=(3, 300))
+    return tables._shifted(rng, factors + rng.normal(size=factors.shape), [50, 50], 0.5)
+
+
+def _among_noisier_columns(rng: Generator) -> Labelled:
+    groups, values = np.arange(90) % 3, rng.normal(size=(90, 2000)) * rng.uniform(1, 1.3, 2000)
+    values[:, :600] = 0.95 * rng.normal(size=(90, 600)) + 0.3 * rng.normal(size=(3, 600))[groups]
+    return values, groups
+
+
+def _nested_categories(rng: Generator) -> tuple[Any, Any]:
+    """Two families of three plain classes."""
+    groups = np.arange(180) % 6
+    codes = np.hstack([rng.integers(4, size=(n, 20))[groups * n // 6] for n in (2, 6)])
+    codes = np.where(rng.random(codes.shape) < 0.15, rng.integers(4, size=codes.shape), codes)
+    return pd.DataFrame(codes).astype(str), groups
+
+
 def _gaussian_tails(table: Any, noise: Any) -> Any:
     axes = np.linalg.qr(noise - noise.mean(axis=0))[0]
     return references._leading(axes * np.linalg.norm(table, axis=0))
@@ -48,10 +67,10 @@ RULES: dict[str, tuple[str, Any, Callable[[Generator], Labelled]]] = {
     "no member goes beyond its evidence": (
         "_auto.pooling.Pool.own_counts",
         property(lambda pool: np.full(pool.n_members, pool.top)),
-        tables.CLUSTERED["a cluster of 3%, 200 x 5"],
+        _among_factors,
     ),
     "counts weigh by agreement": ("_auto.pooling._WEIGHING", 0, _shifted([12] * 15, 200, 0.55)),
-    "a reproduced count settles it": ("_auto.pooling._SETTLING", 1e9, _shifted([25] * 12, 3, 12)),
+    "a reproduced count settles it": ("_auto.pooling._SETTLING", 1e9, _nested_categories),
     "far groups stay apart": ("_auto.levels._PLAIN", 1e9, _shifted([130, 62, 8], 500, 0.6)),
     "the top rises": (
         "_auto.pooling.Pool.may_hide_groups",
@@ -72,7 +91,7 @@ RULES: dict[str, tuple[str, Any, Callable[[Generator], Labelled]]] = {
     "shared variance ranks the columns": (
         "_prepare.wide._shared_variances",
         lambda *arguments: 0,
-        tables.faint_groups,
+        _among_noisier_columns,
     ),
     "noise columns are set aside": (
         "_prepare.screening._ROWS_A_COLUMN",
@@ -82,7 +101,7 @@ RULES: dict[str, tuple[str, Any, Callable[[Generator], Labelled]]] = {
     "references have the table's tails": (
         "_auto.references._like",
         _gaussian_tails,
-        _one(lambda rng: tables._heavy(rng, rng.normal(size=(300, 6)), 2)),
+        _one(lambda rng: rng.normal(size=(200, 5)) * np.where(rng.random((200, 1)) < 0.25, 6, 1)),
     ),
     "outliers get no factor": (
         "_auto.references._scores",

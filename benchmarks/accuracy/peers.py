@@ -34,18 +34,30 @@ cat(found[[1 + which.min(ambiguous)]]$consensusClass)
 def peers(study: Study) -> dict[str, Labels | None]:
     """None for one that is not installed, or does not suit the table."""
     columns = _columns(study)
-    components = PCA(min(30, len(columns) - 1, columns.shape[1]), random_state=0).fit_transform(
-        columns
-    )
-    k_means = [KMeans(k, n_init=4, random_state=0).fit_predict(components) for k in range(2, 11)]
-    silhouette = partial(silhouette_score, components, sample_size=2000, random_state=0)
+    components = _components(columns)
     suits_r = len(columns) <= _MOST_ROWS_FOR_R
     return {
-        "k-means": max(k_means, key=silhouette),
+        "k-means": _k_means(components),
         "Leiden": _leiden(components),
         "mclust": mclust(components[:, :10], None) if suits_r else None,
         "consensus": _consensus(columns) if suits_r and study.kind == "bulk" else None,
     }
+
+
+def joined_peers(views: list[Study]) -> dict[str, Labels]:
+    """On each table's components, scaled to one total variance and laid side by side."""
+    parts = [_components(_columns(view)) for view in views]
+    joined = np.hstack([part / np.linalg.norm(part) for part in parts])
+    return {"k-means": _k_means(joined), "Leiden": _leiden(joined), "Leiden 1": _leiden(joined, 1)}
+
+
+def _components(columns: Values) -> Values:
+    return PCA(min(30, len(columns) - 1, columns.shape[1]), random_state=0).fit_transform(columns)
+
+
+def _k_means(components: Values) -> Labels:
+    found = [KMeans(k, n_init=4, random_state=0).fit_predict(components) for k in range(2, 11)]
+    return max(found, key=partial(silhouette_score, components, sample_size=2000, random_state=0))
 
 
 def _columns(study: Study) -> Values:
@@ -69,12 +81,12 @@ def _columns(study: Study) -> Values:
     return values[:, np.argsort(-values.var(axis=0))[:2000]]
 
 
-def _leiden(components: Values) -> Labels:
+def _leiden(components: Values, resolution: float = 0.5) -> Labels:
     import scanpy
 
     cells = scanpy.AnnData(components)
     scanpy.pp.neighbors(cells, 15, use_rep="X")
-    scanpy.tl.leiden(cells, 0.5, flavor="igraph", n_iterations=2)
+    scanpy.tl.leiden(cells, resolution, flavor="igraph", n_iterations=2)
     return cells.obs["leiden"].cat.codes.to_numpy()
 
 

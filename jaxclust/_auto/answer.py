@@ -10,7 +10,7 @@ from scipy import special
 
 from jaxclust._auto import chains
 from jaxclust._auto.levels import FIRST_MEMBERS, STEADY, Level, mapped, steadiness
-from jaxclust._auto.material import Material
+from jaxclust._auto.material import TOP_OF_A_BLOCK, Material
 from jaxclust._auto.members import TIED, draw_members
 from jaxclust._auto.pooling import Pool, rand_index
 from jaxclust._posterior.convergence import Verdict, assess
@@ -44,18 +44,29 @@ def answer(
     seed: int,
     order: Int[np.ndarray, " rows"],
 ) -> Answer:
-    """`levels` is empty for one population. `order` puts the material's rows in the table's."""
+    """`levels` is empty for one population. `order` puts the material's rows in the table's.
+
+    Any rows that it has beyond the material are a cluster apart, which `given` and `most` count.
+    """
+    apart = int(len(order) > material.n_rows and (given or most) > 1)
+    given, most = given and given - apart, most - apart
+
+    def placed(labels: Any) -> Any:
+        last = np.repeat(
+            labels.max(axis=-1, keepdims=True) + apart, len(order) - material.n_rows, -1
+        )
+        return np.concatenate([labels, last], axis=-1)[..., order]
 
     def level_at(count: int) -> Level:
         return levels[count] if count in levels else Level(pool.consensus(count), count, 0.0)
 
-    count = given or next(iter(levels), 1)
+    count = given or next(iter(levels), max(material.n_classes, 1))
     voted = [level_at(count)._replace(votes=1.0)] if given or not levels else [*levels.values()]
     drawn, own, members = _draws(material, pool, voted, lengths, seed)
     draws = drawn.labels.copy()
     for chain, place in np.ndindex(draws.shape[:2]):
         draws[chain, place] = mapped(draws[chain, place], voted[own[place]])
-    draws, labels = draws[:, :, order], canonical(voted[0].labels[order])
+    draws, labels = placed(draws), canonical(placed(voted[0].labels))
     flat = draws.reshape(-1, len(labels))
     counts = cluster_counts(flat).reshape(draws.shape[:2])
     shares = np.array([np.bincount(draw, minlength=flat.max() + 1) for draw in flat]) / len(labels)
@@ -74,9 +85,9 @@ def answer(
     is_as_fine = np.array([level.labels.max() + 1 >= count for level in voted])[own]
     results = {
         "labels_": labels,
-        "n_clusters_": count,
+        "n_clusters_": count + apart,
         "membership_": relabel(draws[:, is_as_fine], labels, most_rounds=0)[0],
-        "component_labels_": canonical(pool.consensus(voted[0].rung)[order]),
+        "component_labels_": canonical(placed(pool.consensus(voted[0].rung))),
         "n_clusters_posterior_": count_posterior(counts),
         "idata_": to_idata(groups, {"labels": ["row"]}),
         "tempering_": _tempering(drawn, lengths),
@@ -84,16 +95,17 @@ def answer(
 
     top = min(max(count + 2, *levels, min(_USUAL_TOP, len(labels) // 3)), most)
     shown = [level_at(k) for k in range(1, top + 1)]
-    partitions = np.array([canonical(level.labels[order]) for level in shown], np.int16)
-    alternatives = _alternatives(pool, shown, count, bool(levels))
-    return Answer(results, drawn.labels[:, own == 0][:, :, order], partitions, alternatives)
+    partitions = [0 * labels] * apart + [canonical(placed(level.labels)) for level in shown]
+    alternatives = _alternatives(pool, shown, count, bool(levels), apart)
+    components = placed(drawn.labels[:, own == 0])
+    return Answer(results, components, np.array(partitions, np.int16), alternatives)
 
 
 def _draws(
     material: Material, pool: Pool, voted: list[Level], lengths: chains.Lengths, seed: int
 ) -> tuple[chains.Draws, Int[np.ndarray, " draws"], Int[np.ndarray, " draws"]]:
     """The members take the levels in the shares of the vote. Also each draw's level and member."""
-    turns = np.arange(min(FIRST_MEMBERS, lengths.n_draws))
+    turns = np.arange(min(FIRST_MEMBERS // (1 + material.is_block), lengths.n_draws))
     own = np.searchsorted(np.cumsum([level.votes for level in voted])[:-1], turns * _GOLDEN % 1)
     counts = np.array([level.rung for level in voted])[own]
     numbers = np.array([np.resize(pool.seeing(k), at + 1)[at] for at, k in enumerate(counts)])
@@ -105,7 +117,14 @@ def _draws(
     ]
     # A member should differ from the consensus by its data, and not by a failure of its search.
     rivals = [[pool.at(k)[at], pool.consensus(k)] for at, k in zip(numbers, counts, strict=True)]
-    drawn = chains.sample(members, rivals, counts, material.most_factors, lengths, seed)
+    drawn = chains.sample(
+        members,
+        rivals,
+        counts,
+        (material.padded_factors, TOP_OF_A_BLOCK * material.is_block),
+        lengths,
+        seed,
+    )
     # Members see different data, so a draw's density compares only with its own member's others.
     turn = np.arange(lengths.n_draws) % len(turns)
     means = np.bincount(turn, drawn.log_density.mean(axis=0)) / np.bincount(turn)
@@ -147,7 +166,9 @@ def _tempering(drawn: chains.Draws, lengths: chains.Lengths) -> dict[str, Any] |
     }
 
 
-def _alternatives(pool: Pool, shown: list[Level], count: int, is_split: bool) -> pd.DataFrame:
+def _alternatives(
+    pool: Pool, shown: list[Level], count: int, is_split: bool, apart: int
+) -> pd.DataFrame:
     """A count is supported if most members can tell it apart, and the rows split at all."""
     counts, rungs = np.arange(1, len(shown) + 1), np.array([level.rung for level in shown])
     votes: Float[np.ndarray, " counts"] = np.array([level.votes for level in shown])
@@ -158,11 +179,15 @@ def _alternatives(pool: Pool, shown: list[Level], count: int, is_split: bool) ->
     supported = is_split & ((rungs <= np.median(pool.own_counts)) | (votes > 0))
     supported[0], votes[0] = not is_split, not is_split
     columns = {
-        "n_clusters": counts,
+        "n_clusters": counts + apart,
         "log_evidence": np.median(pool.evidence, axis=0)[rungs - 1].astype(float),
         "firmness": np.clip(firmness, 0, 1),
         "votes": votes,
         "supported": supported,
         "reported": counts == count,
     }
-    return pd.DataFrame(columns, index=counts)
+    table = pd.DataFrame(columns, index=counts + apart)
+    if not apart:
+        return table
+    one = table.iloc[:1].assign(n_clusters=1, log_evidence=np.nan, votes=0.0, reported=False)
+    return pd.concat([one.assign(supported=False).set_axis([1]), table])

@@ -49,22 +49,29 @@ def sample(
     members: list[Member],
     rivals: list[list[Labels]],
     counts: Int[np.ndarray, " members"],
-    n_factors: int,
+    least_shape: tuple[int, int],
     lengths: Lengths,
     seed: int,
 ) -> Draws:
-    """Each member's chains keep its count, and start near the one of its `rivals` that suits it."""
+    """Each member's chains keep its count, and start near the one of its `rivals` that suits it.
+
+    The members are padded to `least_shape`: factors and slots.
+    """
     n_members, n_rows = len(members), members[0].chosen.size
     if counts.max() == 1:  # Nothing can move, and every swap of equal states is accepted.
         zeros = np.zeros((lengths.n_chains, lengths.n_draws, 1), np.int16)
         swaps = np.ones(lengths.inverse_temperatures.size - 1) + zeros
         return Draws(zeros.repeat(n_rows, axis=2), 0.0 * zeros[:, :, 0], swaps, zeros[:, :, 0])
-    n_slots, n_warmup = rounded_up(counts.max(), 4), -(-lengths.n_warmup // n_members)
+    n_slots, n_warmup = (
+        rounded_up(max(counts.max(), least_shape[1]), 4),
+        -(-lengths.n_warmup // n_members),
+    )
     tasks = []
     for number, (member, own, count) in enumerate(zip(members, rivals, counts, strict=True)):
-        whole, liking = padded(member, n_factors), np.zeros((member.chosen.sum(), count))
+        whole, liking = padded(member, least_shape[0]), np.zeros((member.chosen.sum(), count))
         starts = np.full((len(own), whole.chosen.size), n_slots, np.int32)
         starts[:, whole.chosen] = [with_every_cluster(at[member.chosen], liking) for at in own]
+        starts = starts if whole.known is None else np.where(whole.known < 0, starts, whole.known)
         chains = number * lengths.n_chains + np.arange(lengths.n_chains)
         tasks.append((whole, starts, chains, seed, n_warmup, lengths.inverse_temperatures))
     n_rounds = -(-lengths.n_draws // n_members)

@@ -1,12 +1,14 @@
 """Take out of a table what comes from measuring it, and set aside rows that would mislead."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+import pandas as pd
 
 from jaxclust._auto import copies
 from jaxclust._auto.copies import Rows
+from jaxclust._auto.knowledge import means_by_group
 from jaxclust._auto.material import WIDE
 from jaxclust._common.messages import warn
 from jaxclust._prepare.counts import NormaliseCounts
@@ -84,6 +86,16 @@ class Cleaning:
         self.originals = self.originals.copy()
         self.originals[self.rows], self.rows = self.rows[originals], self.rows[distinct]
         return table
+
+    def by_groups(self, table: Table, groups: Rows) -> Table:
+        """The rows of a group become their mean, which stands in the place of the first."""
+        own, names = pd.factorize(groups[self.rows])
+        firsts = np.unique(own, return_index=True)[1]
+        # A group whose rows were all set aside is predicted from its first.
+        originals = pd.Series(*np.unique(groups, return_index=True)[::-1])
+        originals[names] = self.rows = self.rows[firsts]
+        self.originals = originals[groups].to_numpy()
+        return replace(table.with_rows(firsts), values=means_by_group(table.values, own))
 
     def adjusted(self, table: Table, in_one_unit: bool) -> Table:
         if table.covariates is None:

@@ -1,11 +1,13 @@
 """`AutoClustering` and `cluster`: prepare the table, draw members, pool them and judge."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from sklearn.base import ClusterMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
@@ -14,10 +16,15 @@ from sklearn.utils.validation import check_is_fitted
 from jaxclust._auto import mixed, results
 from jaxclust._auto.answer import answer
 from jaxclust._auto.chains import Lengths
-from jaxclust._auto.explanation import count_method, explain
-from jaxclust._auto.levels import first_top, grown_pool, levels_of
-from jaxclust._auto.preparation import Prepared, prepared
-from jaxclust._auto.references import structure_of
+from jaxclust._auto.comparable import comparable
+from jaxclust._auto.deciding import Views, decided
+from jaxclust._auto.explanation import advice_on_courses, count_method, explain, of_known_classes
+from jaxclust._auto.gathering import gathered, like_fitted
+from jaxclust._auto.knowledge import numbered
+from jaxclust._auto.levels import grown_pool, levels_of
+from jaxclust._auto.modules import with_doubt_of_change
+from jaxclust._auto.preparation import Brief, Prepared
+from jaxclust._auto.views import what_each_adds
 from jaxclust._common.arguments import check_choice, check_integer
 from jaxclust._common.interrupts import hold_interrupt
 from jaxclust._common.memory import require_memory
@@ -31,11 +38,12 @@ from jaxclust._methods.student.estimator import StudentMixture
 from jaxclust._prepare.artefacts import warn_of_artefacts
 from jaxclust._prepare.counts import NormaliseCounts
 from jaxclust._prepare.covariates import RemoveCovariates
-from jaxclust._prepare.design import design_of
+from jaxclust._prepare.design import design_of, fit_codings
 from jaxclust._prepare.levels import RowLevels, RowScales
-from jaxclust._prepare.limits import WildAsMissing, ZerosAsMissing
-from jaxclust._prepare.logarithms import TakeLogarithms
 from jaxclust._prepare.steps import replay
+from jaxclust._prepare.views import ViewFactors
+from jaxclust._read.conversion import as_table
+from jaxclust._read.covariates import from_observations
 from jaxclust._read.kinds import check_categorical
 from jaxclust._read.mixed import MixedTable, recoded
 from jaxclust._read.table import Table, Values
@@ -50,13 +58,21 @@ _LENT = ("tempering_", "levels_", "column_types_", "_indicators")
 
 
 def cluster(
-    X: Any, n_clusters: int | None = None, *, covariates: Any = None, **options: Any
+    X: Any,
+    n_clusters: int | None = None,
+    *,
+    covariates: Any = None,
+    groups: Any = None,
+    known_classes: Any = None,
+    **options: Any,
 ) -> "AutoClustering":
     """Cluster the rows of ``X`` with no tuning, and return the fitted `AutoClustering`.
 
-    ``covariates`` goes to its `fit`; ``options`` are its other arguments, such as ``random_state``.
+    ``covariates``, ``groups`` and ``known_classes`` go to its `fit`; ``options`` are its other
+    arguments, such as ``random_state``.
     """
-    return AutoClustering(n_clusters, **options).fit(X, covariates=covariates)
+    estimator = AutoClustering(n_clusters, **options)
+    return estimator.fit(X, covariates=covariates, groups=groups, known_classes=known_classes)
 
 
 @with_arguments
@@ -70,9 +86,10 @@ class AutoClustering(ClusterMixin, SamplingArguments, Estimator):
     ----------
     n_clusters : int or None
         Exactly this many clusters; None infers the number.
-    normalize : {"auto", "counts", "level", None}
+    normalize : {"auto", "counts", "level", "profile", None}, or a dict of them by table
         How rows are made comparable. "counts" divides out each row's depth and takes a shifted
         logarithm, "level" removes each row's overall level, and None leaves the rows as they are.
+        With "profile" the rows are genes, compared by the shape of their course.
     categorical : list of names or positions, optional
         Columns whose numbers are codes. Text, boolean and category columns need no mention.
     layer : str, optional
@@ -102,6 +119,12 @@ class AutoClustering(ClusterMixin, SamplingArguments, Estimator):
         For a column's differing between the clusters: over the pooled draws, and given `labels_`.
     means_ : clusters x input columns
         In the input's units.
+    views_ : DataFrame
+        Of several tables: what each holds alone, what it adds, and whether they agree.
+    row_leaves_ : array
+        With ``groups``, each row's, numbered from 0.
+    flat_cluster_ : int
+        With ``normalize="profile"``, the cluster of the rows that do not change, if there is one.
     annotations_, covariates_ : DataFrame or None
         The categorical columns that were set aside, and the covariates in the rows' order.
 
@@ -119,30 +142,53 @@ class AutoClustering(ClusterMixin, SamplingArguments, Estimator):
 
     n_clusters: int | None = None
     _: KW_ONLY
-    normalize: str | None = "auto"
+    normalize: str | Mapping[str, str | None] | None = "auto"
     categorical: Any = None
     layer: str | None = None
 
-    def fit(self, X: Any, y: Any = None, *, covariates: Any = None) -> Self:
+    def fit(
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        covariates: Any = None,
+        groups: Any = None,
+        known_classes: Any = None,
+    ) -> Self:
         """Cluster the rows of ``X``.
 
         Parameters
         ----------
         X : array, sparse matrix, DataFrame or AnnData, rows x columns
-            Measurements, raw counts or a mix of kinds. NaN marks a missing cell.
+            Measurements, raw counts or a mix of kinds. NaN marks a missing cell. A dict of such
+            tables, or a MuData, is several tables on the same rows, matched by name.
         y : ignored
         covariates : DataFrame, optional
             Known nuisances such as batches, categorical or numeric, matched to the rows by name.
+        groups : one value a row, or a column's name, optional
+            Replicates or visits. Rows with one value count once, and end in one cluster.
+        known_classes : one value a row, or a column's name, optional
+            None, NaN or -1 where the class is unknown. The labels steer which columns count. Rows
+            of one class end in one cluster, apart from other classes, and new classes can appear.
         """
+        return self._fit_told(X, covariates, groups, known_classes)
+
+    def _fit_told(
+        self, X: Any, covariates: Any, groups: Any, known_classes: Any = None, **more: Any
+    ) -> Self:
         self._check_arguments()
-        X, aside = mixed.sorted_out(X, self.categorical, covariates, self.normalize)
-        return self._fit_input(X, covariates, aside=aside)
+        X, covariates, told = gathered(self, X, covariates, groups, known_classes)
+        return self._fit_input(X, covariates, **told, **more)
 
     def predict_proba(
         self, X: Any, *, covariates: Any = None
     ) -> Float[np.ndarray, "rows clusters"]:
         """The probability of each cluster. A fit with covariates needs those of the new rows."""
-        return self._predict_input(X, covariates)
+        membership = self._predict_input(X, covariates)
+        if not hasattr(self, "flat_cluster_"):
+            return membership
+        table = self._new_table(X).with_columns(self._kept)
+        return with_doubt_of_change(self, table, membership)
 
     def predict(self, X: Any, *, covariates: Any = None) -> Int[np.ndarray, " rows"]:
         """The most probable cluster. A fit with covariates needs those of the new rows."""
@@ -151,6 +197,14 @@ class AutoClustering(ClusterMixin, SamplingArguments, Estimator):
     def score_samples(self, X: Any, *, covariates: Any = None) -> Float[np.ndarray, " rows"]:
         """The log predictive density of each row, with its cluster summed out."""
         return self._score_table(self._new_table(X, covariates))
+
+    def markers(self, X: Any = None, *, log_base: float | None = None) -> pd.DataFrame:
+        """As for every estimator. Of several tables, a column ``table`` says which has each."""
+        markers = super().markers(X, log_base=log_base)
+        if (views := self._views) is not None:
+            tables = dict(zip(self.column_names_, np.array(views.names)[views.owners], strict=True))
+            markers.insert(1, "table", markers["variable"].map(tables))
+        return markers
 
     def labels_at(self, k: int) -> Int[np.ndarray, " rows"]:
         """The best partition into ``k`` clusters, for any count in `alternatives_`."""
@@ -203,6 +257,15 @@ class AutoClustering(ClusterMixin, SamplingArguments, Estimator):
         shares = self.model_.shares_
         return shares.iloc[:, self._order].set_axis(shares.columns, axis=1)
 
+    @property
+    def _views(self) -> ViewFactors | None:
+        steps = vars(self).get("_steps", ())
+        return next((step for step in steps if isinstance(step, ViewFactors)), None)
+
+    @property
+    def _warns_if_transposed(self) -> bool:  # type: ignore[override]
+        return self.normalize != "profile"
+
     def _sampled_every_row(self) -> bool:
         return len(self.model_.labels_) == len(self.labels_)
 
@@ -212,29 +275,56 @@ class AutoClustering(ClusterMixin, SamplingArguments, Estimator):
 
     def _check_arguments(self) -> None:
         StudentMixture(**self._sampling_arguments())._check_arguments()
-        check_choice("normalize", self.normalize, ("auto", "counts", "level", None))
+        is_by_table = isinstance(self.normalize, Mapping)
+        for choice in self.normalize.values() if is_by_table else [self.normalize]:  # type: ignore[union-attr]
+            check_choice("normalize", choice, ("auto", "counts", "level", "profile", None))
         check_categorical(self.categorical)
         if not isinstance(self.layer, str | None):
             raise ValueError(f"layer must be a name or None, not {quoted(self.layer)}.")
 
     def _as_table(self, X: Any, fitting: bool) -> Table:
         if fitting:
-            return super()._as_table(X, fitting)
+            return as_table(X, keep_sparse=True, layer=self.layer, copies=self._copies_of_table)
+        X = like_fitted(self, X)
         if isinstance(self.model_, LatentClassMixture):
             return recoded(X, self.column_names_, self._kept, self.model_.levels_, "AutoClustering")
         return super()._as_table(mixed.without(X, getattr(self, "annotations_", None)), fitting)
 
-    def _fit(self, table: Table, aside: pd.DataFrame | None = None) -> None:
+    def _new_table(self, X: Any, covariates: Any = None) -> Table:
+        return super()._new_table(like_fitted(self, X), from_observations(covariates, X))
+
+    def _fit(
+        self,
+        table: Table,
+        groups: Any,
+        known_classes: Any,
+        has_names: bool = False,
+        aside: pd.DataFrame | None = None,
+        views: Views | None = None,
+        own: Bool[np.ndarray, " columns"] | None = None,
+        seen: Callable[[Prepared], None] | None = None,
+    ) -> None:
+        """`own` are the columns of one grouping, and `seen` is shown the prepared table."""
         self.converged_: bool
         self.annotations_, self.covariates_ = aside, table.covariates
         self._checkpoint.set_aside()
-        ready, self.structure_, seed = self._checkpoint.decided(lambda: self._decide(table))
+        told = numbered(
+            table, has_names, groups, known_classes, self.n_clusters or self.max_clusters
+        )
+        brief = Brief(self.normalize, self.n_clusters or 1, *told, own)
+        if brief.groups is not None:
+            self.row_leaves_ = brief.groups
+        decide = partial(self._decide, table, brief, views)
+        ready, self.structure_, seed = self._checkpoint.decided(decide)
+        if seen is not None:
+            seen(ready)
         material, has_structure = ready.material, self.structure_ != "none"
         progress = is_watched() if self.progress is None else self.progress
-        top = first_top(material.n_rows, self.n_clusters)
+        top = brief.top(material.n_rows)
         pool = grown_pool(material, top, seed, has_structure, self._checkpoint, progress)
-        most = min(self.max_clusters or pool.top, pool.top)
-        levels = levels_of(pool, ready, most) if has_structure and most > 1 else {}
+        apart = len(ready.pooled) > material.n_rows
+        most = min(self.max_clusters or pool.top + apart, pool.top + apart)
+        levels = levels_of(pool, ready, most - apart) if has_structure and most > 1 + apart else {}
         order = np.argsort(ready.pooled)
         found = answer(material, pool, levels, self.n_clusters, most, self._lengths(), seed, order)
         hold_interrupt()
@@ -243,17 +333,25 @@ class AutoClustering(ClusterMixin, SamplingArguments, Estimator):
         self.model_: Any = kind(**self._sampling_arguments()).set_params(checkpoint=None)
         held = Held(found.results, found.components, [*found.partitions], len(ready.rows), seed)
         self.model_._fit_input(ready.table.with_rows(ready.pooled[order]), held=held)
-        results.adopt(self, table, ready, found)
+        results.adopt(self, table, ready, found, brief)
+        if ready.account is not None:
+            labels = self.labels_[ready.rows[ready.pooled]]
+            self.views_ = what_each_adds(ready.account, material, labels, seed)
         self.cautions_ = [*self.input_cautions_, *ready.cautions, *self._artefacts(table)]
         self._count_method = count_method(self.structure_)
-        self.explanation_ = explain(self)
+        sentences = [explain(self)]
+        if brief.known is not None:
+            sentences.append(of_known_classes(brief.known, ready.is_steered))
+        if self.structure_ != "groups" and self.normalize != "profile" and views is None:
+            sentences.append(advice_on_courses(table))
+        self.explanation_ = " ".join(filter(None, sentences))
         if not self.converged_:
             warn(self.convergence_message_, ConvergenceWarning)
 
-    def _decide(self, table: Table) -> tuple[Prepared, str, int]:
-        ready = prepared(table, self._prepare, self.normalize, self.n_clusters or 1)
-        structure = structure_of(ready.material, first_top(ready.material.n_rows))
-        return ready, structure, agreed(self._seed())
+    def _decide(self, table: Table, brief: Brief, views: Views | None) -> tuple[Prepared, str, int]:
+        return *decided(table, brief, views, self._prepare, self._steps.append), agreed(
+            self._seed()
+        )
 
     def _lengths(self) -> Lengths:
         ladder = first_ladder(self.n_temperatures or 1)
@@ -265,7 +363,7 @@ class AutoClustering(ClusterMixin, SamplingArguments, Estimator):
         )
 
     def _artefacts(self, table: Table) -> list[str]:
-        if isinstance(table, MixedTable):
+        if isinstance(table, MixedTable) or self._views or self.normalize == "profile":
             return []
         kinds = NormaliseCounts | RowLevels | RowScales
         is_normalised = any(isinstance(step, kinds) for step in self._steps)
@@ -287,24 +385,17 @@ class AutoClustering(ClusterMixin, SamplingArguments, Estimator):
     def _as_modelled(self, values: Values) -> Values:
         """Rows that have been through this estimator's steps, taken through the model's."""
         model = self.model_
+        if self._views or self.normalize == "profile":  # A missing factor is summed out.
+            return values
         table = Table(values, np.arange(values.shape[0]), model.column_names_, model._kept)
         return replay(model._steps, table.dense()).values
 
     def _comparable(self, table: Table, logged: bool = True) -> Table:
-        """Every kept column, with the rows normalised as in the fit; with its logarithms or not."""
-        has_logs = any(
-            isinstance(at, TakeLogarithms) and at.learnt is not None for at in self._steps
-        )
-        for step in self._steps:
-            if isinstance(step, NormaliseCounts):
-                table = step.transform(table) if logged else step.at_usual_depth(table)
-            elif isinstance(step, WildAsMissing | ZerosAsMissing | RowScales) or (
-                isinstance(step, TakeLogarithms | RowLevels) and (logged or not has_logs)
-            ):
-                table = step.transform(table.dense())
-        return table
+        return comparable(self._steps, table, logged)
 
     def _nuisances(self) -> Float[np.ndarray, "rows terms"] | None:
+        if self._views is not None and self.covariates_ is not None:
+            return design_of(fit_codings(self.covariates_), self.covariates_)
         steps = [
             step for step in self._steps if isinstance(step, RemoveCovariates) and step.codings
         ]

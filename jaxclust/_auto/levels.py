@@ -21,7 +21,6 @@ from jaxclust._posterior.partitions import Labels, canonical, spread
 
 FIRST_MEMBERS, _MOST_MEMBERS, _BATCH = 128, 512, 64
 _MOST_CELLS = FIRST_MEMBERS * MOST_ROWS
-_FIRST_TOP, _LEAST_TOP, _ROWS_A_CLUSTER = 32, 5, 3
 #: The adjusted Rand index between the answers of two halves of the members, from which the whole
 #: is steady; and the lead in the vote that further members would hardly undo.
 STEADY, _CLEAR_LEAD = 0.8, 0.2
@@ -38,12 +37,6 @@ class Level(NamedTuple):
     votes: float
 
 
-def first_top(n_rows: int, n_clusters: int | None = None) -> int:
-    """The count that the searches start from."""
-    top = int(np.clip(n_rows // _ROWS_A_CLUSTER, _LEAST_TOP, _FIRST_TOP))
-    return max(min(top, max(2, n_rows - 1)), n_clusters or 1)
-
-
 def grown_pool(
     material: Material,
     top: int,
@@ -56,15 +49,17 @@ def grown_pool(
 
     This does not depend on a count that was asked for, so `labels_at` gives what that would.
     """
-    saved, wanted = checkpoint.read("members"), FIRST_MEMBERS
+    saved = checkpoint.read("members")
+    first, most = (_BATCH, FIRST_MEMBERS) if material.is_block else (FIRST_MEMBERS, _MOST_MEMBERS)
+    wanted = first
     pool = searched(material, range(_BATCH), top, seed) if saved is None else Pool(*saved)
     with tqdm(desc="Searching", unit=" members", disable=not show_progress) as bar:
         while True:
             bar.total = wanted = max(wanted, 2 ** (pool.n_members - 1).bit_length())
             bar.update(pool.n_members - bar.n)
             checkpoint.write({"members": list(pool.parts)}, only_if_due=True)
-            may_rise = wanted == FIRST_MEMBERS and pool.top < material.n_rows // 2
-            may_grow = wanted < _MOST_MEMBERS and wanted * material.n_rows <= _MOST_CELLS
+            may_rise = wanted == first and pool.top < material.n_rows // 2
+            may_grow = wanted < most and wanted * material.n_rows <= _MOST_CELLS
             if pool.n_members < wanted:
                 numbers = range(pool.n_members, pool.n_members + _BATCH)
                 pool = pool.joined(searched(material, numbers, pool.top, seed))
@@ -82,16 +77,19 @@ def searched(material: Material, numbers: range, top: int, seed: int) -> Pool:
     """Among a wide table's factors there are too few rows to give each cluster its own shape."""
     members = draw_members(material, numbers, seed, top)
     starts = [ward(member, top) for member in members]
-    tied = search(members, starts, top, material.most_factors)
-    if material.is_wide or not material.most_factors:
-        return Pool.of(tied, tied)
-    members = [replace(member, tied=False) for member in members]
-    return Pool.of(tied, search(members, starts, top, material.most_factors))
+    tied = free = search(members, starts, top, material.padded_factors)
+    if material.most_factors and not material.is_wide:
+        members = [replace(member, tied=False) for member in members]
+        free = search(members, starts, top, material.padded_factors)
+    pool = Pool.of(tied, free)
+    pool.evidence[:, 1 : max(material.n_classes - 1, 1)] = np.nan  # Fewer than the known classes.
+    return pool
 
 
 def levels_of(pool: Pool, prepared: Prepared, most: int) -> dict[int, Level]:
     """By count, those that won any votes, the most first; of equals, the coarser."""
-    votes, joined = pool.votes(_plain_count(pool, prepared, most), most), _joining(prepared)
+    fewest = max(_plain_count(pool, prepared, most), prepared.material.n_classes)
+    votes, joined = pool.votes(fewest, most), _joining(prepared)
     levels: dict[int, Level] = {}
     for rung in map(int, np.argsort(-votes, kind="stable")[: np.count_nonzero(votes)]):
         labels = joined(pool.consensus(rung))
@@ -139,7 +137,8 @@ def _plain_count(pool: Pool, prepared: Prepared, most: int) -> int:
 
 def _joining(prepared: Prepared) -> Callable[[Labels], Labels]:
     """In a narrow table of numbers, all the rows may show clusters to be pieces of one."""
-    if prepared.material.is_wide or hasattr(prepared.table, "levels"):
+    material = prepared.material
+    if material.is_wide or material.n_classes or hasattr(prepared.table, "levels"):
         return lambda labels: labels
     factors = prepared.table.values
     points = factors[spread(len(factors), _MOST_RIDGE_ROWS)]

@@ -3,19 +3,20 @@
 Whatever analysts would choose differently is drawn here, and not decided.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.stats import qmc
 
-from jaxclust._auto.material import Material, Points, whitening
+from jaxclust._auto.material import Material, Points, size_of, whitening
 from jaxclust.models._members import Member
 
 _SHARE_OF_ROWS, _SHARE_OF_CATEGORIES_LEFT_OUT = 0.8, 0.15
 # Columns' random weights vary no more than this many would, and no member has fewer.
 _FEWEST_COLUMNS = 64
-_FEWEST_FACTORS = 5
+_FEWEST_FACTORS, _EVENNESS_OF_TABLES = 5, 4
 _LESS_ROUND = 15
 # The prior on a categorical column's shares is worth this many rows.
 _PRIOR_ROWS = 4
@@ -67,6 +68,8 @@ def member_of(
 
 def _draw(material: Material, choices: Choices, n_chosen: int, rng: np.random.Generator) -> Member:
     chosen = rng.permutation(material.n_rows) < n_chosen
+    known = None if material.known is None else material.known.astype(np.int32)
+    chosen |= False if known is None else known >= 0
     points = _factors(material, chosen, choices, rng) if material.spreads.size else material.numbers
     indicators, owners = material.levels
     left_out = rng.random((material.codes.shape[1],)) < _SHARE_OF_CATEGORIES_LEFT_OUT
@@ -74,7 +77,8 @@ def _draw(material: Material, choices: Choices, n_chosen: int, rng: np.random.Ge
     # A narrow table's factors differ widely in variance, and a sphere would hide the least.
     roundness = _between(0.05, 1, choices.roundness) / (1 if material.is_wide else _LESS_ROUND)
     pooling, levels = _between(5, 50, choices.pooling), (indicators, owners)
-    return member_of(points, chosen, roundness, not material.is_wide, pooling, levels)
+    member = member_of(points, chosen, roundness, not material.is_wide, pooling, levels)
+    return replace(member, known=known)
 
 
 def _factors(
@@ -84,13 +88,7 @@ def _factors(
     rng: np.random.Generator,
 ) -> Points:
     """The principal components of some of the columns, under random weights."""
-    n_columns, most = material.spreads.size, material.most_factors
-    kept = slice(max(_FEWEST_COLUMNS, int(_between(0.15, 1, choices.columns) * n_columns)))
-    weights = np.sqrt(rng.gamma(max(1, _FEWEST_COLUMNS / n_columns), size=n_columns))
-    weights *= (material.spreads + material.spreads.mean() / 10) ** (0.5 - choices.standardising)
-    weights = weights[kept, None].astype(np.float32)
-    loadings = weights * material.loadings[kept]
-    points = material.numbers[:, kept] @ (weights * loadings) @ whitening(loadings)
+    points, most = _scores(material, choices, rng), material.most_factors
     points -= points[chosen].mean(axis=0)
     count = min(int(_between(min(most, _FEWEST_FACTORS), most + 1, choices.factors)), most)
     axes = whitening(points[chosen])[:, :count]
@@ -98,6 +96,24 @@ def _factors(
     if material.is_wide and choices.unit_length > 0.5 and count > 2:
         points /= np.linalg.norm(points, axis=1, keepdims=True) + np.finfo(float).tiny
     return points
+
+
+def _scores(material: Material, choices: Choices, rng: np.random.Generator) -> Points:
+    """Of several tables each gets a random weight, and a row that lacks one a random donor."""
+    if material.views:
+        parts = []
+        for own, donors in material.views:
+            rows = donors[np.arange(len(donors)), rng.integers(donors.shape[1], size=len(donors))]
+            points = _scores(own, choices, rng)[rows]
+            parts.append(points * np.sqrt(rng.gamma(_EVENNESS_OF_TABLES)) / size_of(points))
+        return np.hstack(parts)
+    n_columns = material.spreads.size
+    kept = slice(max(_FEWEST_COLUMNS, int(_between(0.15, 1, choices.columns) * n_columns)))
+    weights = np.sqrt(rng.gamma(max(1, _FEWEST_COLUMNS / n_columns), size=n_columns))
+    weights *= (material.spreads + material.spreads.mean() / 10) ** (0.5 - choices.standardising)
+    weights = weights[kept, None].astype(np.float32)
+    loadings = weights * material.loadings[kept]
+    return material.numbers[:, kept] @ (weights * loadings) @ whitening(loadings)
 
 
 def _between(low: float, high: float, place: float) -> float:

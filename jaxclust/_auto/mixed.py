@@ -13,7 +13,7 @@ _MOST_NUMERIC, _NUMERIC_FOR_EACH = 200, 5
 
 
 def sorted_out(
-    X: Any, categorical: Any, covariates: Any, normalize: str | None
+    X: Any, categorical: Any, covariates: Any, normalize: Any, has_groups: bool
 ) -> tuple[Any, pd.DataFrame | None]:
     """A `MixedTable`, or the columns of numbers alone; and the columns that were set aside."""
     kinds = column_kinds(X, categorical)
@@ -30,7 +30,7 @@ def sorted_out(
                 "covariates and normalize are for tables of numbers, but X has categorical or text "
                 f"columns ({names}). Leave those out of X, or fit without these arguments."
             )
-        return mixed_table(X, categorical), None
+        return mixed_table(X, categorical, has_groups), None
     aside = kinds.frame.loc[:, ~kinds.numeric]
     warn(sentence(aside))
     return kinds.frame.loc[:, kinds.numeric], aside

@@ -60,7 +60,7 @@ class Pool:
     @cached_property
     def own_counts(self) -> Int[np.ndarray, " members"]:
         """The most clusters that each member can tell apart; at least two."""
-        return 2 + self.evidence[:, 1:].argmax(axis=1)
+        return 2 + np.nanargmax(self.evidence[:, 1:], axis=1)
 
     def at(self, count: int) -> FlatDraws:
         return self.labels[:, count - 1]

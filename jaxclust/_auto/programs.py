@@ -41,6 +41,7 @@ def padded(member: Member, n_factors: int) -> Member:
         owners=np.append(member.owners, range(n_levels, levels)).astype(np.int32),
         level_prior=grown(member.level_prior, levels, fill=1),
         chosen=grown(member.chosen, rows),
+        known=None if member.known is None else grown(member.known, rows, fill=-1),
     )
 
 
@@ -83,9 +84,16 @@ def _program(tasks: Any, function: Callable[..., Any], vectorize: bool, static: 
 
 
 def ward(member: Member, count: int) -> Labels:
-    """Of its chosen rows. A unit of a factor counts half as much as a change of level."""
+    """Of its chosen rows. A unit of a factor counts half as much as a change of level.
+
+    The known classes come first, each with its labelled rows alone.
+    """
     places = np.hstack([member.points / np.sqrt(2), member.indicators])[member.chosen]
-    return hierarchy.fcluster(hierarchy.linkage(places, "ward"), count, "maxclust") - 1
+    known = np.full(len(places), -1) if member.known is None else member.known[member.chosen]
+    labels = hierarchy.fcluster(
+        hierarchy.linkage(places, "ward"), count - known.max() - 1, "maxclust"
+    )
+    return np.where(known < 0, labels + known.max(), known)
 
 
 def search(members: Sequence[Member], starts: Sequence[Labels], top: int, n_factors: int) -> Path:

@@ -51,11 +51,11 @@ def structure_of(material: Material, top: int) -> str:
         return _like(table, noise)
 
     def gains(tables: list[list[Points]]) -> Figures:
-        likelihoods = _searched(tables, top, material.most_factors)[1]
+        likelihoods = _searched(tables, top, material.padded_factors)[1]
         return (likelihoods - likelihoods[:, :, :1])[:, :, _counts(top) - 1]
 
     def gaps(tables: list[list[Points]]) -> Figures:
-        labels = _searched(tables, top, material.most_factors)[0][:, :, _counts(top) - 1]
+        labels = _searched(tables, top, material.padded_factors)[0][:, :, _counts(top) - 1]
         return np.array(
             [
                 [

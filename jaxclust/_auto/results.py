@@ -1,12 +1,16 @@
 """Carry the pool's results over to `AutoClustering`, and to all the rows."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from jaxclust._auto.answer import Answer
-from jaxclust._auto.preparation import Prepared
+from jaxclust._auto.copies import Rows
+from jaxclust._auto.knowledge import means_by_group
+from jaxclust._auto.modules import with_doubt_of_change
+from jaxclust._auto.preparation import Brief, Prepared
 from jaxclust._methods.latent_class.results import profiles
 from jaxclust._posterior.partitions import Labels, canonical, thin
 from jaxclust._prepare.screening import score_columns
@@ -25,10 +29,17 @@ _FROM_THE_MODEL = (
 _SCORED_DRAWS = 32
 
 
-def adopt(fit: Any, table: Table, prepared: Prepared, answer: Answer) -> None:
+def adopt(fit: Any, table: Table, prepared: Prepared, answer: Answer, brief: Brief) -> None:
     for name in _FROM_THE_MODEL:
         setattr(fit, name, getattr(fit.model_, name))
     _label_rows(fit, table, prepared, answer)
+    if len(prepared.pooled) > prepared.material.n_rows and fit.n_clusters_ > 1:
+        fit.flat_cluster_ = int(fit.labels_[prepared.rows[prepared.pooled[-1]]])
+        fit.membership_ = with_doubt_of_change(
+            fit, _by_groups(table, brief.groups), fit.membership_
+        )
+    if brief.known is not None:
+        _keep_classes(fit, prepared, brief.known)
     smallest = [np.bincount(labels).min() for labels in fit._partitions]
     fit.alternatives_ = answer.alternatives.assign(smallest=smallest)
     if isinstance(table, MixedTable):
@@ -38,7 +49,12 @@ def adopt(fit: Any, table: Table, prepared: Prepared, answer: Answer) -> None:
         return
     fit.means_ = table.expand(_weighted_means(table.values, fit.membership_), np.nan)
     comparable = fit._comparable(table)
-    fit.log_bayes_factors_ = score_columns(comparable, fit.labels_)[1]
+    counted, labels = comparable, fit.labels_
+    if brief.groups is not None:
+        firsts = np.unique(brief.groups, return_index=True)[1]
+        comparable = _by_groups(comparable, brief.groups)
+        counted, labels = comparable.with_rows(firsts), labels[firsts]
+    fit.log_bayes_factors_ = score_columns(counted, labels)[1]
     pooled = comparable.with_rows(prepared.rows[np.sort(prepared.pooled)])
     draws, shares = np.unique(
         [canonical(draw) for draw in thin(fit.model_._label_draws(), _SCORED_DRAWS)],
@@ -91,6 +107,23 @@ def _label_rows(fit: Any, table: Table, prepared: Prepared, answer: Answer) -> N
         surest = np.argmax(model.membership_ * np.eye(fit.n_clusters_)[model.labels_], axis=0)
         places = np.searchsorted(rows, originals).clip(max=len(rows) - 1)
         fit._stand_ins = np.where(rows[places] == originals, places, surest[labels])
+
+
+def _by_groups(table: Table, groups: Rows | None) -> Table:
+    """Each row replaced by its group's mean."""
+    if groups is None:
+        return table
+    return replace(table, values=means_by_group(table.dense().values, groups)[groups])
+
+
+def _keep_classes(fit: Any, prepared: Prepared, known: Rows) -> None:
+    """A labelled row that the members did not see joins those of its class that they saw."""
+    is_seen = np.isin(np.arange(len(known)), prepared.rows[prepared.pooled])
+    for label in np.unique(known[is_seen & (known >= 0)]):
+        rows, model = known == label, np.argmax(is_seen & (known == label))
+        fit._partitions[:, rows] = fit._partitions[:, [model]]
+        fit.labels_[rows] = fit.labels_[model]
+        fit.membership_[rows] = np.eye(fit.n_clusters_)[fit.labels_[model]]
 
 
 def _as_prepared(fit: Any, table: Table, prepared: Prepared, rows: Int[np.ndarray, " n"]) -> Any:

@@ -18,8 +18,13 @@ _N_CELLS = 25
 _LEAST_SHARE = 0.04
 
 
-def pooled_rows(points: Points, most: int) -> Int[np.ndarray, " pooled"]:
-    """Evenly from each island, so that no cluster's shape changes. The same for every seed."""
+def pooled_rows(
+    points: Points, most: int, known: Int[np.ndarray, " rows"] | None = None
+) -> Int[np.ndarray, " pooled"]:
+    """Evenly from each island, so that no cluster's shape changes. The same for every seed.
+
+    A `known` class gets as many of its labelled rows in as an island would.
+    """
     if len(points) <= most:
         return np.arange(len(points))
     order = np.random.default_rng(0).permutation(len(points))
@@ -29,6 +34,9 @@ def pooled_rows(points: Points, most: int) -> Int[np.ndarray, " pooled"]:
     ranks = np.zeros(len(islands))
     for island, size in enumerate(sizes):
         ranks[islands == island] = np.arange(size) / wanted[island]
+    for label in () if known is None else range(known.max() + 1):
+        own = np.flatnonzero(known[order] == label)[: int(_LEAST_SHARE * most)]  # type: ignore[index]
+        ranks[own] = -1 / (1 + np.arange(len(own)))
     return np.sort(order[np.argsort(ranks, kind="stable")[:most]])
 
 

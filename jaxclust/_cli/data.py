@@ -3,7 +3,7 @@
 from argparse import Namespace
 from dataclasses import fields
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,7 @@ from jaxclust._read.conversion import as_table
 from jaxclust._read.files.grid import Reading
 from jaxclust._read.files.numbers import as_levels
 from jaxclust._read.files.options import Options
+from jaxclust._read.joining import rows_of
 from jaxclust._read.reader import find_annotation, read_file
 from jaxclust._read.sparse import Matrix, with_cells
 from jaxclust._read.sparse_frame import SparseFrame
@@ -34,7 +35,8 @@ _NOUNS_OF_TURNED = {
 
 
 class Data(NamedTuple):
-    table: pd.DataFrame
+    table: pd.DataFrame | dict[str, pd.DataFrame]
+    known_classes: pd.Series | None
     classes: pd.Series | None
     replicates: pd.Series | None
     covariates: pd.DataFrame | None
@@ -68,9 +70,18 @@ def load_data(options: Namespace, say: Say) -> Data:
     if coded is not None:
         table = _with_coded(table, known, coded, _named(options), every=turned and not turned_nouns)
 
+    examples = listed(table.index.to_numpy(), most=3)
+    clustering = f"Clustering {_shape(table, nouns)}; the {nouns[0]}s are {examples}."
+    if options.more_files:
+        table = _with_more_tables(table, options, say)
+        rows = rows_of(table)
+        known = (
+            known.set_axis(rows) if len(rows) == len(known) else known.reindex(rows, fill_value="")
+        )
+
     if options.sample_sheet:
-        known = sheets.lined_up(options.sample_sheet, table.index, say)
-    for name in (options.label, options.replicates, *options.adjust_for):
+        known = sheets.lined_up(options.sample_sheet, known.index, say)
+    for name in (options.label, options.replicates, options.known_classes, *options.adjust_for):
         if name not in known.columns and name in others.columns and not options.covariates:
             side, change = ("rows", "Leave out") if turned else ("columns", "Add")
             raise ValueError(
@@ -80,16 +91,33 @@ def load_data(options: Namespace, say: Say) -> Data:
     covariates = sheets.covariates_of(options, known, say)
     annotations = sheets.annotations_of(options, known, say)
     label = options.label or ("class" if options.example and not turned else None)
-    classes, replicates = (_column(name, known, options) for name in (label, options.replicates))
+    classes, replicates, steering = (
+        _column(name, known, options) for name in (label, options.replicates, options.known_classes)
+    )
     if replicates is not None and (replicates == "").any():
-        unnamed = listed(table.index[replicates == ""].to_numpy())
+        unnamed = listed(known.index[replicates == ""].to_numpy())
         raise ValueError(f"--replicates {quoted(options.replicates)} is empty for {unnamed}.")
 
-    examples = listed(table.index.to_numpy(), most=3)
-    say(f"Clustering {_shape(table, nouns)}; the {nouns[0]}s are {examples}.")
-    if nouns[0] == "gene" and not turned and options.transpose is None:
+    say(clustering)
+    if nouns[0] == "gene" and options.transpose is None and options.normalize != "profile":
         say("To cluster the samples instead, add --transpose.")
-    return Data(table, classes, replicates, covariates, annotations, coded or [])
+    return Data(table, steering, classes, replicates, covariates, annotations, coded or [])
+
+
+def stem_of(path: Path) -> str:
+    return path.absolute().name.lstrip(".").partition(".")[0]
+
+
+def _with_more_tables(first: pd.DataFrame, options: Namespace, say: Say) -> dict[str, pd.DataFrame]:
+    """Options that name a column are for the first file, and the others for all."""
+    paths = [options.file, *options.more_files]
+    if len(set(names := [*map(stem_of, paths)])) < len(paths):
+        names = [f"{name}-{number}" for number, name in enumerate(names, 1)]
+    own = ("label", "replicates", "known_classes", "sample_sheet", "covariates", "annotations")
+    plain: dict[str, Any] = dict.fromkeys(own) | {"more_files": [], "drop": [], "adjust_for": []}
+    plain["categorical"] = None if options.categorical is None else []
+    each = (Namespace(**vars(options) | plain | {"file": path}) for path in options.more_files)
+    return dict(zip(names, [first, *(load_data(at, say).table for at in each)], strict=True))
 
 
 def _example() -> Reading:
@@ -110,7 +138,8 @@ def _coded_columns(options: Namespace) -> list[str] | None:
 
 def _named(options: Namespace) -> list[str]:
     """The columns or rows of the file that other options have a use for."""
-    named = [options.label, options.replicates, *([] if options.covariates else options.adjust_for)]
+    named = [options.label, options.replicates, options.known_classes]
+    named += [*([] if options.covariates else options.adjust_for)]
     return [name for name in (*([] if options.sample_sheet else named), *options.drop) if name]
 
 

@@ -6,13 +6,14 @@ import warnings
 from argparse import Namespace
 from contextlib import ExitStack
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 from sklearn.metrics import adjusted_rand_score
 
 from jaxclust._cli.cache import enable_compilation_cache
-from jaxclust._cli.data import load_data
+from jaxclust._cli.data import Data, load_data, stem_of
 from jaxclust._cli.output import check_folder, new_folder, speaker
 from jaxclust._common.atomic import atomic_write
 from jaxclust._common.messages import quoted, warn
@@ -40,25 +41,48 @@ _MOST_CLASSES = 30
 def run(options: Namespace) -> None:
     say = speaker(options.quiet)
     _check_options(options)
-    stem = options.example or options.file.absolute().name.lstrip(".").partition(".")[0]
+    stem = options.example or stem_of(options.file)
     folder = options.out.expanduser() if options.out else new_folder(f"{stem}-clusters")
     sheets = [options.sample_sheet, options.covariates, options.annotations]
-    check_folder(folder, _RESULTS, [options.file, options.checkpoint, *sheets])
+    folders = [folder / f"grouping-{at}" for at in range(options.groupings or 0)] or [folder]
+    for own in {folder, *folders}:
+        check_folder(
+            own, _RESULTS, [options.file, *options.more_files, options.checkpoint, *sheets]
+        )
     enable_compilation_cache()
     estimator = _estimator(options)
     data = load_data(options, say)
     if options.survival:
         times_and_events(data.annotations, options.survival)  # Find out now, not after the fit.
 
-    known = {} if data.replicates is None else {"groups": data.replicates.to_numpy()}
+    columns = {"groups": data.replicates, "known_classes": data.known_classes}
+    known = {name: at.where(at != "").to_numpy() for name, at in columns.items() if at is not None}
     known |= {} if data.covariates is None else {"covariates": data.covariates}
     if data.categorical:
         estimator.set_params(categorical=data.categorical)
     with warnings.catch_warnings():
         if options.log:
             warnings.filterwarnings("ignore", ".*Take a logarithm")
-        fit = estimator.fit(data.table, **known)
+        if options.groupings:
+            arguments = estimator.get_params(deep=False) | known
+            fits = find_export("groupings")(data.table, options.groupings, **arguments)
+        else:
+            fits = [estimator.fit(data.table, **known)]
 
+    for fit, own in zip(fits, folders, strict=False):
+        _write(fit, own, data, options)
+    if options.groupings:
+        fits.report(folder / _RESULTS[-1], data.table, annotations=data.annotations)
+        say(f"\n{Section('Groupings', [fits.summary(data.annotations).reset_index()]).as_text()}\n")
+    else:
+        say(f"\n{fits[0].summary()}\n")
+    for fit in fits if data.classes is not None else ():
+        say(f"{_comparison(fit.labels_, data.classes).as_text()}\n")
+    written = ["a folder for each grouping"] if options.groupings else _RESULTS[:-1]
+    say(f"Wrote {', '.join(written)} and {_RESULTS[-1]} to {folder}")
+
+
+def _write(fit: Any, folder: Path, data: Data, options: Namespace) -> None:
     log_base = 2 if options.log else None
     with ExitStack() as together:  # A full disk must not leave the files of two runs side by side.
         labels, variables, markers, saved = (
@@ -75,14 +99,13 @@ def run(options: Namespace) -> None:
         survival=options.survival,
         log_base=log_base,
     )
-    say(f"\n{fit.summary()}\n")
-    if data.classes is not None:
-        say(f"{_comparison(fit.labels_, data.classes).as_text()}\n")
-    say(f"Wrote {', '.join(_RESULTS[:-1])} and {_RESULTS[-1]} to {folder}")
 
 
 def _check_options(options: Namespace) -> None:
-    uses = (options.label, options.replicates, options.adjust_for, options.annotations is True)
+    uses = [options.label, options.replicates, options.known_classes, options.adjust_for]
+    uses.append(options.annotations is True)
+    if options.groupings and options.known_classes:
+        raise ValueError("--known-classes steers to one grouping, so leave out --groupings.")
     if options.sample_sheet and not any(uses):
         raise ValueError(
             "--sample-sheet needs --label, --replicates or --adjust-for, to name its column."
@@ -100,13 +123,19 @@ def _check_options(options: Namespace) -> None:
 
 
 def _estimator(options: Namespace) -> Any:
-    name = options.model or ("SpikeSlabClustering" if options.replicates else "AutoClustering")
+    of_cluster = {"--groupings": options.groupings, "several files": options.more_files}
+    more = options.covariates or options.adjust_for or options.normalize or any(of_cluster.values())
+    name = options.model or (
+        "SpikeSlabClustering" if options.replicates and not more else "AutoClustering"
+    )
     estimator = find_export(name)(random_state=options.seed)
     takes, allowed = inspect.signature(estimator.fit).parameters, estimator.get_params(deep=False)
     if options.replicates and "groups" not in takes:
-        raise ValueError(f"{name} has no model of replicates. Use --model spike-slab.")
+        raise ValueError(f"{name} has no model of replicates. Use --model spike-slab or auto.")
     for flag, is_given, is_taken in (
         ("--covariates", options.covariates or options.adjust_for, "covariates" in takes),
+        ("--known-classes", options.known_classes, "known_classes" in takes),
+        *((flag, given, name == "AutoClustering") for flag, given in of_cluster.items()),
         ("--normalize", options.normalize, "normalize" in allowed),
         ("--categorical", options.categorical is not None, "categorical" in allowed),
     ):

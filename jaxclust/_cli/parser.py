@@ -27,7 +27,7 @@ def build_parser() -> argparse.ArgumentParser:
     fit = commands.add_parser(
         "fit",
         help="cluster the rows of a table",
-        usage="jaxclust fit (FILE | FOLDER | --example golub) [options]",
+        usage="jaxclust fit (FILE [FILE ...] | FOLDER | --example golub) [options]",
         description="Cluster the rows of a table, and write labels.csv, variables.csv, "
         "markers.csv, fit.nc and report.html.",
         allow_abbrev=False,
@@ -42,6 +42,9 @@ def build_parser() -> argparse.ArgumentParser:
         "Market, BIOM, GCT, PCL or a GEO file, compressed or not",
     )
     source("--example", choices=["golub"], help="the leukaemia data, in place of FILE")
+    fit.add_argument(
+        "more_files", nargs="*", type=Path, metavar="FILE", help="more tables on the same samples"
+    )
     _add_output_options(fit.add_argument, "NAME-clusters")
     _add_table_options(fit.add_argument_group("the table").add_argument)
     _add_sample_options(fit.add_argument_group("what is known of the samples").add_argument)
@@ -146,6 +149,7 @@ def _add_sample_options(add: Callable[..., Any]) -> None:
     )
     _add_survival_option(add)
     add("--label", metavar="NAME", help="a column of known classes, only to compare with")
+    add("--known-classes", metavar="NAME", help="a column with the classes of some, to steer by")
     add("--replicates", metavar="NAME", help="a column that is the same for replicates")
     add("--sample-sheet", type=Path, metavar="FILE", help="where named columns are, by id")
 
@@ -155,10 +159,18 @@ def _add_model_options(add: Callable[..., Any]) -> None:
         "--model",
         type=_model,
         metavar="NAME",
-        help=f"{', '.join(MODELS)} (default: auto, or spike-slab with --replicates)",
+        help=f"{', '.join(MODELS)} (default: auto, or spike-slab with --replicates alone)",
     )
     add("--clusters", type=_integer(1), metavar="K", help="default: inferred")
-    add("--normalize", metavar="NAME", help="auto (the default), counts, level or none")
+    add("--normalize", metavar="NAME", help="auto (the default), counts, level, profile or none")
+    add(
+        "--groupings",
+        nargs="?",
+        const=5,
+        type=_integer(1),
+        metavar="N",
+        help="find up to N unlike groupings (default: 5), and write a folder for each",
+    )
     add("--device", metavar="NAME", help="cpu, gpu or gpu:N; default: by the table's size")
     add(
         "--vectorize",

@@ -7,10 +7,11 @@ import pandas as pd
 from jaxtyping import Int
 
 from jaxclust._cohorts.reference import Cells, Reference
-from jaxclust._common.messages import counted, listed, warn
+from jaxclust._common.messages import counted, held_back, listed, warn
 from jaxclust._posterior.partitions import blocks
 from jaxclust._read.conversion import as_table, is_anndata
 from jaxclust._read.covariates import places_of
+from jaxclust._read.joining import joined, tables_in
 from jaxclust._read.mixed import recoded
 from jaxclust._read.sparse import dense
 from jaxclust._read.sparse_frame import SparseFrame
@@ -23,6 +24,7 @@ Places = Int[np.ndarray, " columns"]
 
 def matched(fit: Any, new: Any) -> tuple[Table, Places]:
     """The cohort, and the place in it of each of the fit's input columns, or -1."""
+    new = as_one(fit, new)
     if hasattr(new, "to_pandas") and not is_anndata(new):
         new = new.to_pandas()
     levels = result(fit, "levels_")
@@ -45,6 +47,14 @@ def matched(fit: Any, new: Any) -> tuple[Table, Places]:
         is_there = layer == "raw" or layer in getattr(new, "layers", ())
         table = as_table(new, keep_sparse=True, layer=layer if is_there else None)
     return table, _places(fit, table.column_names, table.row_names)
+
+
+def as_one(fit: Any, new: Any) -> Any:
+    """Several tables side by side, if the fit was of several."""
+    if not hasattr(fit, "views_") or (tables := tables_in(new)) is None:
+        return new
+    with held_back(UserWarning):
+        return joined(tables, fit.layer, fit.categorical, is_strict=False).frame
 
 
 def as_given(table: Table, places: Places, reference: Reference) -> Cells:

@@ -112,6 +112,7 @@ def validation_of(fit: Any, X: Any) -> Validation | None:
         if X.membership.shape[1] != labels_of(fit).max() + 1:
             raise ValueError("This cohort was validated against another fit.")
         return replace(X, _as_fit=replace(X._as_fit, cluster_names_=given_names(fit)))
+    X = matching.as_one(fit, X)
     names = X.index if isinstance(X, pd.DataFrame) else getattr(X, "obs_names", None)
     if names is None or isinstance(names, pd.RangeIndex | pd.MultiIndex):
         return None

@@ -32,6 +32,14 @@ class IdleColumns(KeptColumns, saved_as="idle columns"):
 
 
 @dataclass(eq=False)
+class OwnColumns(KeptColumns, saved_as="own columns"):
+    """Those of one grouping among several, or of the classes that are known."""
+
+    def sentence(self) -> str:
+        return f"Clustered on {counted(int(self.kept.sum()), 'column')} that vary together."
+
+
+@dataclass(eq=False)
 class MostVariable(KeptColumns, saved_as="most variable"):
     """Keep the `count` columns of greatest variance, in their own order."""
 

@@ -92,6 +92,8 @@ def zeros_mean_missing(values: Values) -> bool:
     ]
     if len(np.unique(others[:500, :500])) < _FEWEST_VALUES:
         return False
+    if np.mean(np.nanmax(others, axis=0) == np.nanmin(others, axis=0)) > 0.5:  # Scaled yes or no.
+        return False
     logs = np.log1p(others) if np.nanmax(others) > _LARGEST_LOGARITHM else others
     # The gap is judged at the foot of the data, where the small values of counts would be.
     if np.nanquantile(logs, 0.01) < _FAR * np.median(np.nanstd(logs, axis=0)):

@@ -111,8 +111,8 @@ def _repeated_ids(ids: Shaped[np.ndarray, " rows"], heading: object = None) -> l
     times = f"{low} times" if low == high else f"{low} to {high} times"
     sentence = (
         f"{len(repeats)} ids{where} each occur {times} ({listed(repeats.index.to_numpy(), 3)}), so "
-        "the rows are not independent, and the rows of one id can pass for a cluster. Keep one row "
-        "for each id, or average them."
+        "the rows are not independent, and the rows of one id can pass for a cluster. Give the ids "
+        "to jaxclust.cluster as `groups` (--replicates on the command line), or average them."
     )
     return [Finding(sentence, "the ids that repeat")]
 

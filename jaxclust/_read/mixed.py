@@ -31,7 +31,7 @@ class MixedTable(Table):
     findings: list[Finding] | None = None
 
 
-def mixed_table(X: Any, categorical: Any = None) -> MixedTable:
+def mixed_table(X: Any, categorical: Any = None, has_groups: bool = False) -> MixedTable:
     """``X`` as a fit needs it, without the columns that cannot tell groups of rows apart."""
     kinds = column_kinds(X, categorical)
     if kinds is None:
@@ -53,7 +53,7 @@ def mixed_table(X: Any, categorical: Any = None) -> MixedTable:
         raise ValueError(" ".join([*sentences, "No column remains."]))
     cells = pd.DataFrame(table.values) if kinds is None else kinds.frame
     repeats = repeated_in(cells.iloc[:, text].set_axis(table.column_names[text], axis=1))
-    findings = [*map(Finding, sentences), *repeats]
+    findings = [*map(Finding, sentences), *repeats * (not has_groups)]
     for finding in findings:
         warn(finding.sentence)
 

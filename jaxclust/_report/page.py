@@ -35,6 +35,8 @@ _MOST_SHOWN, _MOST_LISTED = 20, 2000
 _OPEN = (
     "Convergence",
     "Cautions",
+    "Tables",
+    "Modules",
     "Heat map",
     "Sample sheet",
     "Second cohort",
@@ -90,7 +92,11 @@ def write_report(
     sheet = Sheet.of(fit, own, survival if own is not None or its is None else None, _MOST_SHOWN)
     pictures = pictures_of(fit, table, markers, sheet, survival)
     sections = sections_of(fit, _MOST_SHOWN, markers, Annotations([], []))
-    sections += [Section("Heat map", [])] * (table is not None)
+    sections += [
+        Section(name, [])
+        for name in ("Modules", "Heat map")
+        if any(name in at.sections for at in pictures)
+    ]
     if blocks := sample_sheet(fit, sheet, _MOST_SHOWN):
         sections.append(Section("Sample sheet", blocks))
     sheets = [sheet]
@@ -105,9 +111,13 @@ def write_report(
     sections.append(methods(fit, markers, sheets, validation is not None))
     parts = [f'<p class="answer">{escape(" ".join(answer(fit, markers)))}</p>']
     parts += [_section(fit, section, pictures, markers) for section in sections]
+    return write_page(path, title_of(fit), parts)
+
+
+def write_page(path: str | os.PathLike[str], title: str, parts: list[str]) -> Path:
     body = "\n".join(parts)
     style = (files("jaxclust._report") / "report.css").read_text(encoding="utf-8")
-    page = _PAGE.format(title=escape(title_of(fit)), style=style, body=body)
+    page = _PAGE.format(title=escape(title), style=style, body=body)
     with atomic_write(path) as temporary:
         temporary.write_text(page, encoding="utf-8")
     return Path(path)
@@ -129,7 +139,7 @@ def _section(
     fit: Any, section: Section, pictures: list[Picture], markers: pd.DataFrame | None
 ) -> str:
     title = section.title
-    figures = "\n".join(_figure(picture) for picture in pictures if title in picture.sections)
+    figures = "\n".join(figure_of(picture) for picture in pictures if title in picture.sections)
     text = "\n".join([section.html_body(), *_full_lists(fit, title, markers)])
     if title == "Clusters" and figures:
         figures = folded("Pictures of the clusters", figures)
@@ -166,7 +176,7 @@ def _full_lists(fit: Any, title: str, markers: pd.DataFrame | None) -> Iterator[
     yield folded(f"{extent} {noun}", html_block(named(fit, table[:_MOST_LISTED])))
 
 
-def _figure(picture: Picture) -> str:
+def figure_of(picture: Picture) -> str:
     image = io.BytesIO()
     with _DRAWING, matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")

@@ -14,6 +14,7 @@ from jaxclust._results.attributes import draws_of, fitted_profiles, result
 from jaxclust._results.markers import has_contrasts
 from jaxclust._results.tables import ranked_variables
 from jaxclust.plots._bars import MOST_BARS
+from jaxclust.plots._modules import grid_of
 from jaxclust.plots._runs import draw_traces
 from jaxclust.plots._style import MOST_NAMES
 from jaxclust.plots._survival import draw_curves
@@ -87,7 +88,9 @@ def pictures_of(
             add(plots.dendrogram, (9, 5.5), "Clusters")
         kind, _ = fitted_profiles(fit) or (None, None)
         is_mixed = result(fit, "levels_") is not None  # Its columns share no unit.
-        if not is_mixed and (kind == "shift" or (kind and len(fit.column_names_) <= MOST_NAMES)):
+        if getattr(fit, "normalize", None) == "profile":
+            add(plots.profiles, (9, 2.4 * grid_of(fit)[0]), "Modules", X=X)
+        elif not is_mixed and (kind == "shift" or (kind and len(fit.column_names_) <= MOST_NAMES)):
             add(plots.profiles, (8, 3.8), "Clusters")
         if X is not None:
             size = _heat_map_size(sheet, len(fit.column_names_))

@@ -78,6 +78,7 @@ def sections_of(
         "Convergence": _convergence,
         "Cautions": lambda fit, most: list(result(fit, "cautions_") or []),
         "Model": _model,
+        "Tables": _tables,
         "Clusters": _clusters,
         "Classes": _classes,
         "Markers": lambda fit, most: findings.markers(fit, markers, most),
@@ -112,6 +113,17 @@ def _model(fit: Any, most: int) -> list[Block]:
     for caution in result(fit, "cautions_") or []:  # These have a section of their own.
         explanation = explanation.replace(f" {caution}", "")
     return [explanation] if explanation else []
+
+
+def _tables(fit: Any, most: int) -> list[Block]:
+    if (views := getattr(fit, "views_", None)) is None:
+        return []
+    shown = views.assign(used=np.where(views["used"], "yes", "no")).dropna(axis=1, how="all")
+    return [
+        "Adjusted Rand indices: of the clusters with those of a table alone and of all the others "
+        "without it, and between two tables' own.",
+        shown.reset_index(),
+    ]
 
 
 def _clusters(fit: Any, most: int) -> list[Block]:

@@ -50,7 +50,8 @@ def measure(fit: Any, table: Table, nuisances: np.ndarray | None = None) -> dict
             return moments_of(values, groups, weights, nuisances)
         # Replicates are not independent, so each type counts once.
         firsts = np.unique(types, return_index=True)[1]
-        return moments_of(moments_of(values, types).means, groups[firsts])
+        terms = None if nuisances is None else moments_of(nuisances, types).means
+        return moments_of(moments_of(values, types).means, groups[firsts], None, terms)
 
     values, columns, levels = features_of(fit, table, logged=True)
     compared = moments(values)

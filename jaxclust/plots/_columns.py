@@ -20,6 +20,7 @@ from jaxclust._results.markers import contrasts_of
 from jaxclust._results.moments import moments_of
 from jaxclust._results.tables import variables_table
 from jaxclust.plots import _style
+from jaxclust.plots._modules import draw_modules
 
 
 def inclusion(fit: Any, *, ax: Axes | None = None) -> Axes:
@@ -43,8 +44,11 @@ def profiles(fit: Any, X: Any = None, *, ax: Axes | None = None) -> Axes:
     """A line for each cluster over the columns: its fitted means or shifts.
 
     Given ``X``, the fitted table, the lines are its rows' means, in a band between their quartiles.
-    A fit with categorical columns shows the shares of their levels.
+    A fit with categorical columns shows the shares of their levels. A fit with
+    ``normalize="profile"`` gets a panel for each module, on a true time axis, in place of ``ax``.
     """
+    if getattr(fit, "normalize", None) == "profile":
+        return draw_modules(fit, X, ax)
     labels, names = labels_of(fit), fit.column_names_
     bands: list[pd.DataFrame] = []
     if any(levels is not None for levels in result(fit, "levels_") or []):

@@ -74,6 +74,18 @@ def test_the_chains_keep_the_enumerated_posterior(power, kernel_of, is_exact):
     assert (found.p_value > enumeration.LEVEL) == is_exact and found.moved > 0.3
 
 
+def test_the_chains_keep_the_posterior_given_known_classes():
+    known = np.array([0, -1, 1, -1, -1, 0, -1], np.int32)
+    model = model_of()
+    member = replace(model.likelihood.member, known=known)
+    model = replace(model, likelihood=replace(model.likelihood, member=member))
+    allowed = PAIRS[(PAIRS[:, 2] == 1) & (PAIRS[:, 5] == 0)]
+    positions = {"labels": with_idle_row(allowed)}
+    exact = enumeration.probabilities(model.log_density, positions)
+    found = enumeration.compare(blocked_gibbs(model), positions, exact, n_chains=3000)
+    assert found.p_value > enumeration.LEVEL and found.moved > 0.3
+
+
 def test_padding_changes_no_search():
     rng, groups = np.random.default_rng(1), np.arange(40) % 2
     points = rng.normal(size=(40, 3)) + 4 * groups[:, None]

@@ -12,7 +12,7 @@ from benchmarks.accuracy.auto_simulations import (
 )
 from benchmarks.common.simulations import sparse_simulation
 from jaxclust._auto.copies import near_copies
-from jaxclust._auto.preparation import prepared
+from jaxclust._auto.preparation import Brief, prepared
 from jaxclust._prepare.levels import RowLevels
 from jaxclust._prepare.limits import SpreadLimits, WildAsMissing, piled_limits, zeros_mean_missing
 from jaxclust._prepare.logarithms import fit_logarithms, take_logarithms
@@ -34,7 +34,7 @@ def steps_for(values, normalize="auto"):
         steps.append(type(step))
         return step.fit(table)
 
-    prepared(as_table(values), prepare, normalize, 1)
+    prepared(as_table(values), prepare, Brief(normalize))
     return steps
 
 

@@ -62,6 +62,26 @@ def test_replicates_choose_the_model_that_has_them(capsys):
     assert isinstance(saved, jaxclust.SpikeSlabClustering) and len(saved.linkage_) == 5
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+def test_several_files_are_tables_on_the_same_samples(plants):
+    plants[:1:-1].mul([1, -1, 1, -1, 1]).add_prefix("m").to_csv("more.csv")
+    plants.iloc[:2, :0].assign(kind=["wild", "mutant"]).to_csv("some.csv")
+    files = ["fit", "plants.csv", "more.csv", "--drop", "kind", "--replicates", "line"]
+    short = ["--draws", "8", "--quiet", "--out"]
+    assert main([*files, "--groupings", "2", *short, "all"]) == 0
+    assert "Grouping 0" in Path("all/report.html").read_text(encoding="utf-8")
+    assert jaxclust.load("all/grouping-0/fit.nc").views_["rows"].to_dict() == {
+        "plants": 12,
+        "more": 10,
+    }
+    assert (
+        main([*files, "--annotations", "some.csv", "--known-classes", "kind", *short, "one"]) == 0
+    )
+    labels = pd.read_csv("one/labels.csv")["cluster"].to_numpy()
+    assert ((labels == labels[1]) == np.arange(12) % 2).all()
+
+
 @pytest.mark.parametrize("model", [None, *MODELS])
 def test_every_model_takes_every_option(model):
     arguments = ["--clusters", "3", "--chains", "2", "--warmup", "5", "--draws", "7", "--seed", "9"]

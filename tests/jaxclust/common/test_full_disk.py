@@ -15,7 +15,7 @@ import jaxclust
 from jaxclust._cli import fit as command
 from jaxclust._cli.main import main
 from jaxclust._common.memory import memory_limit
-from jaxclust._report.page import _figure, write_report
+from jaxclust._report.page import figure_of, write_report
 from jaxclust._report.pictures import Picture
 from jaxclust._results.tables import labels_table, write_csv
 from tests.jaxclust.made_up_fit import bare_fit
@@ -88,7 +88,7 @@ def test_the_limit_on_data_counts_less_what_is_in_use():
 def test_threads_that_draw_leave_matplotlib_as_it_was():
     def draw(start):
         time.sleep(start)  # So that the second begins and ends after the first.
-        _figure(Picture("slow", (), "", (1, 1), lambda figure: time.sleep(0.1 + 2 * start)))
+        figure_of(Picture("slow", (), "", (1, 1), lambda figure: time.sleep(0.1 + 2 * start)))
 
     with matplotlib.rc_context({"font.size": 17}), ThreadPoolExecutor() as pool:
         list(pool.map(draw, [0, 0.05]))
