@@ -22,7 +22,7 @@ def comparable(steps: Sequence[Step], table: Table, logged: bool) -> Table:
     for step in steps:
         if isinstance(step, ViewFactors):
             table = _of_views(step, table, logged)
-        elif isinstance(step, CourseShapes) and logged:
+        elif isinstance(step, CourseShapes) and (logged or step.depths is None):
             table = step.comparable(table)
         elif isinstance(step, NormaliseCounts):
             table = step.transform(table) if logged else step.at_usual_depth(table)

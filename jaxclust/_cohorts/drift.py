@@ -82,7 +82,7 @@ def _cause(fit: Any, reference: Reference, given: Cells, values: Cells) -> str:
 
 def _are_logarithms(logged: pd.Series, raw: pd.Series) -> bool:
     """Of the variables' means, in a usual base. The larger half are far from any offset."""
-    large = raw >= max(raw.median(), np.e)
+    large = (raw >= max(raw.median(), np.e)) & logged.notna()
     if not large.any():
         return False
     found, expected = (

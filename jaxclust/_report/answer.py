@@ -88,7 +88,7 @@ def _differences(fit: Any, markers: pd.DataFrame | None, noun: str) -> str:
             (fresh["effect"] > 0)
             & (fresh["log_bayes_factor"] > own["log_bayes_factor"].iloc[0] / 2)
         ]
-        best = (higher if len(higher) else fresh).iloc[0]
+        best = (higher if len(higher) else fresh).astype(object).iloc[0]
         used.add(best["variable"])
         verb = "by" if parts else "is marked by"
         name = cluster_name(fit, group) if given_names(fit) else f"{noun} {group}"
