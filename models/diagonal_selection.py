@@ -10,13 +10,14 @@ The functions that take `xp` serve NumPy on the host as well as JAX.
 
 import dataclasses
 from types import ModuleType
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxclust.models._hyperpriors import log_prob
 from jaxclust.models.contracts import Index, Position, Scalar, pytree, static
 from jaxclust.models.inclusion import FixedInclusion, InclusionPrior
 
@@ -120,12 +121,14 @@ class DiagonalStatistics(NamedTuple):
 class DiagonalSelection:
     """A collapsed likelihood: the product over columns of ``1 - rate + rate * Bayes factor``.
 
-    It reads ``position["log_effect_scale"]``, which has a prior only if `samples_effect`.
+    It reads ``position["log_effect_scale"]``, which has a prior only if `samples_effect`: the
+    NumPyro distribution `effect_prior` of the scale itself, or else `EFFECT_PRIOR`.
     """
 
     columns: Columns
     inclusion: InclusionPrior
     samples_effect: bool = static(default=True)
+    effect_prior: Any = None
 
     def statistics(self, position: Position, n_slots: int) -> DiagonalStatistics:
         counts = jax.ops.segment_sum(self.columns.observed, position["labels"], n_slots)
@@ -178,7 +181,10 @@ class DiagonalSelection:
         return jnp.sum(softplus(posterior) - softplus(statistics.log_odds))
 
     def log_prior(self, position: Position) -> Scalar:
-        effect = log_effect_prior(position["log_effect_scale"]) if self.samples_effect else 0.0
+        log_scale = position["log_effect_scale"]
+        effect = log_effect_prior(log_scale) if self.samples_effect else 0.0
+        if self.effect_prior is not None:
+            effect = log_prob(self.effect_prior, jnp.exp(log_scale)) + log_scale
         return self.inclusion.log_density(position) + effect
 
     def log_bayes_factors(self, totals: Terms) -> Float[Array, "... columns"]:

@@ -1,6 +1,8 @@
 """The likelihood of Liu et al. (2003): a Gaussian mixture on a selected subset of factors."""
 
+import dataclasses
 from collections.abc import Callable
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 from jaxclust.models import transformations
 from jaxclust.models._blocks import blocks_of
 from jaxclust.models._components import ComponentPrior
+from jaxclust.models._hyperpriors import log_hyperprior
 from jaxclust.models.contracts import Position, Scalar, pytree, static
 from jaxclust.models.gaussian import (
     GaussianClusters,
@@ -42,6 +45,10 @@ class FactorClusters(GaussianClusters):
 
     def log_prior(self, position: Position) -> Scalar:
         return _log_prior(position)
+
+    def _with_constants(self, mean_scale: Scalar, covariance_scale: float) -> Self:
+        prior = self.cluster_prior._with_mean_scale(mean_scale)
+        return dataclasses.replace(self, cluster_prior=prior, covariance_scale=covariance_scale)
 
     def over_selections(
         self, position: Position, n_slots: int
@@ -96,7 +103,8 @@ class FactorClusters(GaussianClusters):
 class _FactorFamily:
     """The same model as a `Family` of kept components.
 
-    `values` has the rows of `blocks` in their order, and is needed only to transform them.
+    `values` has the rows of `blocks` in their order, and is needed only to transform them. A scale
+    that `priors` names is read from the position.
     """
 
     blocks: Float[Array | np.ndarray, "blocks factors+1 rows"]
@@ -105,6 +113,7 @@ class _FactorFamily:
     covariance_scale: float
     extra_freedom: float
     unselected: str = static()
+    priors: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     def blocks_at(self, position: Position) -> Float[Array, "blocks factors+1 rows"]:
         if self.values is None:
@@ -113,8 +122,9 @@ class _FactorFamily:
 
     def prior_at(self, position: Position) -> ComponentPrior:
         selected = jnp.asarray(position["selected"])
-        scale = self.covariance_scale * jnp.eye(selected.size)
-        return ComponentPrior(self.mean_precision, scale, self.extra_freedom, selected)
+        scale = position.get("covariance_scale", self.covariance_scale) * jnp.eye(selected.size)
+        precision = 1 / position["mean_scale"] if "mean_scale" in position else self.mean_precision
+        return ComponentPrior(precision, scale, self.extra_freedom, selected)
 
     def tails_at(self, position: Position) -> None:
         return None
@@ -134,7 +144,7 @@ class _FactorFamily:
         return signs @ alone + (0 if self.values is None else self._transformed(position)[1].sum())
 
     def log_prior(self, position: Position) -> Scalar:
-        return _log_prior(position)
+        return _log_prior(position) + log_hyperprior(self.priors, position)
 
     def _transformed(self, position: Position) -> tuple[Array, Array]:
         values = jnp.asarray(self.values)

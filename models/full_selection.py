@@ -5,12 +5,14 @@ mean and one variance. `GramSelection` works with items x items matrices and `Sc
 with columns x columns matrices. They give the same numbers.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float, Int
 from scipy import special
 
@@ -39,14 +41,15 @@ def noise_log_marginals(
 ) -> Float[np.ndarray, " columns"]:
     """The log marginal of each column when it is not selected."""
     n_items, shape, scale = len(centred), constants.noise_shape, constants.noise_scale
+    xp, log_gamma = (np, special.gammaln) if isinstance(centred, np.ndarray) else (jnp, gammaln)
     spread = 1 + constants.noise_mean_scale * n_items
     squares = n_items * (centred.var(axis=0) + centred.mean(axis=0) ** 2 / spread)
     return (
-        special.gammaln(shape + n_items / 2)
-        - special.gammaln(shape)
-        + shape * np.log(scale)
-        - (n_items * np.log(2 * np.pi) + np.log(spread)) / 2
-        - (shape + n_items / 2) * np.log(scale + squares / 2)
+        log_gamma(shape + n_items / 2)
+        - log_gamma(shape)
+        + shape * xp.log(scale)
+        - (n_items * np.log(2 * np.pi) + xp.log(spread)) / 2
+        - (shape + n_items / 2) * xp.log(scale + squares / 2)
     )
 
 
@@ -84,6 +87,19 @@ class FullSelection:
         root = np.sqrt(constants.covariance_scale)
         noise = noise_log_marginals(centred, constants)
         return cls(centred / root, cluster_prior, noise, float(-n_items * np.log(root)), inclusion)
+
+    def _with_constants(self, **given: Any) -> Self:
+        """As `build` would give for other scales, inside a compiled program."""
+        constants, n_items = Hyperparameters(**given), len(self.values)
+        centred: Any = self.values * jnp.exp(-self.log_jacobian / n_items)
+        root: Any = jnp.sqrt(constants.covariance_scale)
+        changes: dict[str, Any] = {
+            "values": centred / root,
+            "cluster_prior": self.cluster_prior._with_mean_scale(given["mean_scale"]),
+            "noise": noise_log_marginals(centred, constants),
+            "log_jacobian": -n_items * jnp.log(root),
+        }
+        return dataclasses.replace(self, **changes)
 
     def log_marginal(self, statistics: FullStatistics) -> Scalar:
         clusters = statistics.clusters

@@ -171,6 +171,14 @@ class NormalInverseWishart:
         table = np.vstack([np.zeros(sizes.size), np.cumsum(per_column, axis=0)])
         return cls(float(mean_precision), float(extra_freedom), table)
 
+    def _with_mean_scale(self, mean_scale: Scalar) -> Self:
+        n_columns, n_sizes = self.log_constants.shape
+        sizes = jnp.arange(n_sizes)
+        change = jnp.log1p(sizes / self.mean_precision) - jnp.log1p(sizes * mean_scale)
+        table = self.log_constants + jnp.arange(n_columns)[:, None] * change / 2
+        precision: Any = 1 / mean_scale
+        return type(self)(precision, self.extra_freedom, table)
+
     def moments(
         self, values: Float[Array, "items columns"], labels: Int[Array, " items"], n_slots: int
     ) -> Moments:

@@ -1,6 +1,6 @@
 """Priors on partitions: finite Dirichlet, Dirichlet process and mixture of finite mixtures."""
 
-from typing import Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +8,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, Int
 from scipy import special
 
+from jaxclust.models._hyperpriors import log_prob
 from jaxclust.models.contracts import Index, PartitionPrior, Position, Scalar, pytree, static
 
 __all__ = ["BoundedCount", "DirichletProcess", "FiniteDirichlet", "MixtureOfFiniteMixtures"]
@@ -45,12 +46,13 @@ class DirichletProcess:
     """The Chinese restaurant process.
 
     With `concentration` (alpha) None it is read from ``position["concentration"]`` and has a
-    Gamma(`shape`, `rate`) prior.
+    Gamma(`shape`, `rate`) prior, or the NumPyro distribution `hyperprior` if that is given.
     """
 
     concentration: float | None = 1.0
     shape: float = 1.0
     rate: float = 1.0
+    hyperprior: Any = None
 
     def log_join(self, sizes: Int[Array, " slots"]) -> Float[Array, " slots"]:
         return jnp.log(sizes.astype(float))
@@ -68,6 +70,8 @@ class DirichletProcess:
         )
         if self.concentration is not None:
             return density
+        if self.hyperprior is not None:
+            return density + log_prob(self.hyperprior, position["concentration"])
         normaliser = self.shape * jnp.log(self.rate) - gammaln(self.shape)
         hyperprior = (self.shape - 1) * jnp.log(concentration) - self.rate * concentration
         return density + normaliser + hyperprior

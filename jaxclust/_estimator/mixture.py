@@ -95,8 +95,8 @@ class Mixture(CollapsedMixture):
     def _pose(self, table: Table, seed: int) -> Problem:  # type: ignore[override]
         held: dict[str, Any] = {}
         inclusion, rng = None, np.random.default_rng(seed)
-        if self.partition_prior == "dirichlet-process" and self.concentration is None:
-            held["concentration"] = np.ones(())
+        if self.partition_prior == "dirichlet-process":
+            held |= priors.first_concentration(self.concentration)
         if self.select_variables:
             inclusion = priors.inclusion_prior(self.inclusion_prior, table)
             held["lots"] = np.zeros((), np.uint64)

@@ -20,6 +20,7 @@ from jaxclust._common.memory import require_memory
 from jaxclust._common.messages import warn
 from jaxclust._estimator.arguments import SamplingArguments
 from jaxclust._estimator.base import Estimator
+from jaxclust._estimator.priors import is_distribution, log_densities
 from jaxclust._legacy.checkpoints import OldRun
 from jaxclust._posterior.convergence import Verdict
 from jaxclust._posterior.idata import to_idata
@@ -239,12 +240,21 @@ class SampledEstimator(SamplingArguments, Estimator):
         self._keep_verdict(verdict)
         return Run(draws, mapping, run.further_positions)
 
+    def _hyperpriors(self) -> dict[str, Any]:
+        """NumPyro's prior of each trace that a user may doubt, for ArviZ's check of sensitivity."""
+        return {}
+
     def _keep_draws(self, draws: Draws, partitions: Arrays, dims: Dims | None = None) -> None:
         groups = {
             "posterior": draws.scalars,
             "sample_stats": draws.statistics,
             "partitions": partitions,
             "latent": draws.arrays,
+            "log_prior": {
+                name: log_densities(prior, draws.traces[name])
+                for name, prior in self._hyperpriors().items()
+                if name in draws.traces and is_distribution(prior)
+            },
         }
         self.idata_ = to_idata(groups, {"labels": ["row"], **(dims or {})})
         self.tempering_ = draws.tempering

@@ -34,6 +34,11 @@ _LATER_FEATURES: dict[str, dict[str, Any]] = {
     "FactorMixture": {"_many_rows": np.inf, "_untied": lambda table, n_factors: (table, n_factors)},
 }
 
+# And what neither had.
+_LATEST_FEATURES: dict[str, dict[str, Any]] = {
+    "SparseShiftMixture": {"tail_freedom": None, "column_priors": "dirichlet-process"}
+}
+
 
 class OldRun:
     """Takes over an archive in format 1 or 2, and names its progress as today's format does."""
@@ -70,6 +75,7 @@ class OldRun:
     @contextmanager
     def features_of_its_release(self, estimator: Any) -> Iterator[None]:
         absent = _LATER_FEATURES.get(self._settings["estimator"], {}) if self._is_first else {}
+        absent = absent | _LATEST_FEATURES.get(self._settings["estimator"], {})
         before = {name: vars(estimator)[name] for name in absent.keys() & vars(estimator).keys()}
         vars(estimator).update(absent)
         try:

@@ -6,8 +6,10 @@ from typing import Any, NamedTuple, Protocol, Self, TypeVar
 from blackjax.base import SamplingAlgorithm
 from jaxtyping import Array
 
-from jaxclust.models.contracts import Model, Position, Scalar, pytree
+from jaxclust.models._hyperpriors import priors_of
+from jaxclust.models.contracts import Model, Position, Scalar, pytree, slot_sizes
 from jaxclust.models.partition_priors import BoundedCount, DirichletProcess
+from jaxclust.samplers._constants import positive_slices
 from jaxclust.samplers.compose import compose, every
 from jaxclust.samplers.concentration import escobar_west
 from jaxclust.samplers.gibbs import gibbs
@@ -87,7 +89,7 @@ class ModelSampler:
         return self.model.log_prior(position)
 
     def observe(self, position: Position) -> Observation:
-        names = position.keys() & {"concentration"}
+        names = position.keys() & {"concentration", *priors_of(self.model.likelihood)}
         return Observation({name: position[name] for name in names}, {})
 
     def with_slots(self, n_slots: int) -> Self:
@@ -116,10 +118,8 @@ def partition_moves(
     be grouped in rival ways, with nothing likely between them that has one cluster more or less.
     Whole clusters move once in `period` draws.
     """
-    prior, count_is_fixed = model.prior, False
-    if isinstance(prior, BoundedCount):
-        count_is_fixed = prior.fewest == prior.most
-        prior = prior.prior
+    prior = model.prior
+    count_is_fixed = isinstance(prior, BoundedCount) and prior.fewest == prior.most
     whole = merge_and_split(model) if count_is_fixed else split_merge(model)
     if regroup and not count_is_fixed:
         regrouping = period * _REGROUPING_PERIOD
@@ -127,6 +127,24 @@ def partition_moves(
     if period > 1:
         whole = every(model.iteration, period, whole)
     moves = {"split_merge": whole, "gibbs": gibbs(model) if sweep is None else sweep}
-    if isinstance(prior, DirichletProcess) and prior.concentration is None:
-        moves["concentration"] = escobar_west(prior, model.n_slots)
-    return moves
+    return moves | concentration_moves(model)
+
+
+def concentration_moves(model: Model) -> dict[str, SamplingAlgorithm]:
+    """The move of a Dirichlet process's concentration, if that is sampled."""
+    prior = model.prior.prior if isinstance(model.prior, BoundedCount) else model.prior
+    if not isinstance(prior, DirichletProcess) or prior.concentration is not None:
+        return {}
+    if prior.hyperprior is None:
+        return {"concentration": escobar_west(prior, model.n_slots)}
+
+    def log_density(position: Position) -> Scalar:
+        return prior.log_density(slot_sizes(position["labels"], model.n_slots), position)
+
+    return {"concentration": positive_slices(log_density, ["concentration"])}
+
+
+def constant_moves(model: Model) -> dict[str, SamplingAlgorithm]:
+    """The move of the likelihood's constants that are sampled, if any."""
+    names = priors_of(model.likelihood)
+    return {"constants": positive_slices(model.log_density, names)} if names else {}

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import special
 
+from jaxclust._search.climbing import N_CLIMBED
 from jaxclust._search.modes import ROUNDING, Labels, best_first, by_appearance, filled
 from jaxclust._search.sparse import Weights
 from jaxclust.models.full_selection import FullSelection
@@ -71,12 +72,40 @@ class FullSearch:
             kept = mode.selected & (rng.random(len(mode.selected)) < rng.choice([0, 0.5]))
             labels = filled(by_appearance(self._kicked(mode, rng)), self.fewest, rng)
             modes = best_first([*modes, self.settle(labels, kept)])
-        return modes
+        if len(modes[0].labels) > self.n_climbs:
+            return modes
+        splits = [
+            self.settle(split.labels, split.selected)
+            for mode in modes[:N_CLIMBED]
+            for split in self._splits(mode)[:N_CLIMBED]
+        ]
+        return best_first(modes + splits)
 
     def conditionals(self, mode: FullMode) -> tuple[Float[np.ndarray, "items clusters+1"], Weights]:
         """Each row's log weights, and each column's log odds, given all the rest of the mode."""
         state = self._blocks(mode.labels, mode.selected)
         return self._row_gains(state), np.where(mode.selected, -1, 1) * self._flip_gains(state)
+
+    def _splits(self, mode: FullMode) -> list[FullMode]:
+        """From each row a new cluster grows, by the rows that lose least, to its best size.
+
+        A few rows that pay only together are a mode that no climb enters and no jump leaves.
+        """
+        found, sizes = [], np.bincount(mode.labels)
+        for row in np.flatnonzero(sizes[mode.labels] > 2) if len(sizes) < self.most else ():
+            labels, grown = mode.labels.copy(), list[FullMode]()
+            labels[row] = len(sizes)
+            state = self._blocks(labels, mode.selected)
+            while len(grown) < 2 or grown[-1].score > grown[-2].score:
+                staying = np.flatnonzero(labels == mode.labels[row])
+                if len(staying) < 2:
+                    break
+                gains = self._row_gains(state)[staying, state.mode.labels[row]]
+                labels[staying[gains.argmax()]] = len(sizes)
+                state = self._blocks(labels, mode.selected)
+                grown.append(state.mode)
+            found.append(max(grown, key=lambda split: split.score))
+        return best_first(found)
 
     def _kicked(self, mode: FullMode, rng: np.random.Generator) -> Labels:
         """Two clusters merged, or one row moved, most often where that costs least."""

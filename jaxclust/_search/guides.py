@@ -28,9 +28,9 @@ def guides_to(
     n_slots: int,
 ) -> Guides:
     """For jumps of the labels alone. `row_weights` are each row's, given the rest of a mode."""
-    n_items = len(modes[0].labels)
-    anchors = np.full((N_GUIDES, n_slots), -1)
-    chances = np.zeros((N_GUIDES, n_items, n_slots + 1))
+    n_items, n_guides = len(modes[0].labels), len(modes) + 1
+    anchors = np.full((n_guides, n_slots), -1)
+    chances = np.zeros((n_guides, n_items, n_slots + 1))
     chances[-1, :, -1] = 1
     for place, mode in enumerate(modes):
         own, rows = _anchored(mode.labels, row_weights(mode))
@@ -39,7 +39,7 @@ def guides_to(
     # Half the proposals go where the mass seems to be, and half look at every mode alike.
     likely = np.append(special.softmax([mode.score / 2 for mode in modes]), 0)
     with np.errstate(divide="ignore"):
-        parts: Any = np.log((likely + 1 / N_GUIDES) / 2), anchors, np.log(chances), {}
+        parts: Any = np.log((likely + 1 / n_guides) / 2), anchors, np.log(chances), {}
     return Guides(*parts)
 
 

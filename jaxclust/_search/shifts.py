@@ -1,31 +1,33 @@
-"""A NumPy search for the partitions that the sparse-shift mixture favours.
+"""A search for the partitions that the sparse-shift mixture favours.
 
-Its chains hold every shift, variance and baseline, all fitted to the present partition, so among
-thousands of columns they stay near where they start, and their densities cannot be compared. Here
-all of those are summed out, approximately, and partitions are climbed and ranked on the result.
+A chain that holds every shift, variance and baseline has them all fitted to its partition, so its
+density cannot rank partitions. Here they are summed out, under conjugate priors that are fitted to
+the table, and partitions are climbed and ranked on the result.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
-from typing import NamedTuple, Self
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
-from scipy import special
+from scipy import optimize, special
 
-from jaxclust._search.modes import Labels, best_first, by_appearance, differing
+from jaxclust._search.modes import Labels, best_first, by_appearance, count_of, differing
 from jaxclust._search.rivals import row_weights, splits_and_merges
 from jaxclust._search.sparse import Mode, SparseSearch, cluster_sums
-from jaxclust.models.diagonal_selection import Columns
-from jaxclust.models.sparse_shift import CONCENTRATION_PRIOR, RHO_SHAPE, SLAB_MEAN
+from jaxclust.models._summed_shifts import ClusterSums, ColumnPriors, SummedShifts, n_patterns
 
-Cells = Float[np.ndarray, "items columns"]
-
-_SLAB_VARIANCES = 2.0 ** np.arange(-1, 7)
-_VARIANCE_SHAPES = np.geomspace(0.5, 50, 30)
+# The shape and the typical value of the variances, in the model's units, and the slab's variance.
+_FIRST_PRIORS, _PRIOR_BOUNDS = (2.0, 1.0, 8.0), ((0.5, 50.0), (1e-3, 1e3), (0.5, 64.0))
 _N_SEEDS, _MOST_ROW_MOVES, _MOST_CLUSTERS = 6, 100, 24
-# Columns x (rows + clusters^2), over all the partitions that are scored.
-_MOST_WORK = 6e8
+_MOST_EXPANSIONS = 12
+#: Columns x (rows + patterns), over all the partitions that a stage of the search scores.
+_MOST_WORK = 1.5e9
+
+_log_marginal = jax.jit(ColumnPriors.log_marginal)
+_inclusion = jax.jit(ColumnPriors.inclusion)
 
 
 class ShiftMode(NamedTuple):
@@ -35,138 +37,128 @@ class ShiftMode(NamedTuple):
 
 @dataclass(eq=False)
 class ShiftScore:
-    """About the log posterior of a partition, up to a constant. `columns` are centred.
+    """The log posterior of a partition under `likelihood`, up to a constant.
 
-    It differs from the model's marginal in three ways. Shifts and variances come from one fitted
-    law each, without atoms. The clusters on a column's baseline are neighbours in the order of
-    their means. Censored cells are drawn once.
+    The concentration is summed over `concentrations`, which have the prior `log_weights`.
     """
 
-    columns: Columns
-    squares: Float[np.ndarray, " columns"]
-    inclusion_prior: float
-    shape: float = 1.0
-    scale: float = 1.0
-    slab: float = 1.0
+    likelihood: SummedShifts
+    concentrations: Float[np.ndarray, " grid"]
+    log_weights: Float[np.ndarray, " grid"]
     work: float = field(default=0.0, init=False)
-    _scores: dict[int, float] = field(default_factory=dict, init=False)
-    _priors: dict[int, tuple[np.ndarray, float]] = field(default_factory=dict, init=False)
-
-    @classmethod
-    def of(cls, values: Cells, inclusion_prior: float, typical: Labels) -> Self:
-        observed = ~np.isnan(values)
-        centred = np.nan_to_num(values - np.nanmean(values, axis=0))
-        columns = Columns(centred, observed.astype(float), observed.sum(axis=0))
-        score = cls(columns, np.sum(centred**2, axis=0), inclusion_prior)
-        score.shape, score.scale = score._variance_prior(typical)
-        score.slab = max(_SLAB_VARIANCES, key=lambda slab: score._log_marginal(typical, slab))
-        return score
+    _known: dict[int, float] = field(default_factory=dict, init=False)
 
     def __call__(self, labels: Labels) -> float:
         labels = by_appearance(labels)
-        if (key := hash(labels.tobytes())) not in self._scores:
-            sizes = np.bincount(labels)
-            prior = self._prior(len(sizes))[1] + special.gammaln(sizes).sum()
-            self._scores[key] = self._log_marginal(labels, self.slab) + prior
-            self.work += len(self.squares) * (len(labels) + len(sizes) ** 2)
-        return self._scores[key]
+        if (key := hash(labels.tobytes())) not in self._known:
+            sizes, grid = np.bincount(labels), self.concentrations
+            seatings = special.gammaln(grid) - special.gammaln(grid + len(labels))
+            prior = np.logaddexp.reduce(self.log_weights + len(sizes) * np.log(grid) + seatings)
+            marginal = float(_log_marginal(self.likelihood.priors, self._sums(labels)))
+            self._known[key] = marginal + prior + special.gammaln(sizes).sum()
+            self.work += self.likelihood.values.shape[1] * (len(labels) + n_patterns(len(sizes)))
+        return self._known[key]
 
-    def _log_marginal(self, labels: Labels, slab: float) -> float:
-        counts, sums = cluster_sums(self.columns, labels)
-        order = np.argsort(sums / np.maximum(counts, 1), axis=0)
-        counts, sums = (np.take_along_axis(cells, order, axis=0) for cells in (counts, sums))
-        n_clusters, seen = len(counts), np.maximum(counts, 1)
-        means = sums / seen
-        parts = np.array([counts, sums, sums * means, means, means**2, np.log(seen)])
-        running = np.concatenate([0 * parts[:, :1], parts.cumsum(axis=1)], axis=1)
-        within = np.maximum(self.squares - running[2, -1], 0)
-        total = np.full(len(within), -np.inf)
-        for n_marked, log_prior in enumerate(self._prior(n_clusters)[0]):
-            # Each run of clusters that may lie on the baseline, and the marked ones outside it.
-            inside = running[:, n_clusters - n_marked :] - running[:, : n_marked + 1]
-            size, outside = np.maximum(inside[0], 1), running[3:, -1:] - inside[3:]
-            baseline = inside[1] / size
-            residual = within + np.maximum(inside[2] - inside[1] * baseline, 0)
-            shifts = outside[1] - baseline * (2 * outside[0] - n_marked * baseline)
-            half = np.maximum(self.columns.counts - 1 - n_marked, 0) / 2
-            terms = -(self.shape + half) * np.log(self.scale + residual / 2)
-            terms -= (np.log(size) + outside[2] + shifts / slab) / 2
-            peak = terms.max(axis=0)
-            constant = special.gammaln(self.shape + half) + log_prior - n_marked * np.log(slab) / 2
-            total = np.logaddexp(total, constant + peak + np.log(np.exp(terms - peak).sum(axis=0)))
-        return float(total.sum())
+    def n_markers(self, labels: Labels) -> float:
+        """How many columns are expected to mark some cluster."""
+        return float(np.sum(_inclusion(self.likelihood.priors, self._sums(labels))))
 
-    def _prior(self, n_clusters: int) -> tuple[Float[np.ndarray, " marked"], float]:
-        """Of a column's marking 0, 1, ... named clusters; and of the count, whatever the sizes."""
-        if n_clusters not in self._priors:
-            n_items, marked = len(self.columns.values), np.arange(n_clusters)[:, None]
-            on, off = RHO_SHAPE, RHO_SHAPE * (1 / self.inclusion_prior - 1)
-            # Some of the clusters that might be marked are not after all.
-            spare = np.arange(n_clusters + 1) - marked
-            terms = special.betaln(on + marked + spare, off + n_clusters - marked - spare)
-            terms += marked * np.log(SLAB_MEAN) + spare * np.log1p(-SLAB_MEAN)
-            ways = special.comb(n_clusters - marked, spare)
-            patterns = special.logsumexp(terms, 1, ways) - special.betaln(on, off)
-            grid = np.geomspace(1e-9, 10, 200)
-            seatings = (n_clusters + CONCENTRATION_PRIOR[0]) * np.log(grid) - n_items * grid
-            seatings += special.gammaln(grid) - special.gammaln(grid + n_items)
-            self._priors[n_clusters] = patterns, float(special.logsumexp(seatings))
-        return self._priors[n_clusters]
+    def fitted_to(self, labels: Labels) -> "ShiftScore":
+        """With the priors of the variances and shifts that make this partition likeliest."""
+        sums, n_columns = self._sums(labels), self.likelihood.values.shape[1]
 
-    def _variance_prior(self, labels: Labels) -> tuple[float, float]:
-        """The inverse gamma law that matches the spread of the log variances (Smyth 2004)."""
-        counts, sums = cluster_sums(self.columns, labels)
-        half = np.maximum(self.columns.counts - np.sum(counts > 0, axis=0), 1) / 2
-        within = self.squares - np.sum(sums**2 / np.maximum(counts, 1), axis=0)
-        logs = np.log(np.maximum(within, 0.01 * self.squares) / 2) - special.digamma(half)
-        excess = logs.var() - special.polygamma(1, half).mean()
-        shape = _VARIANCE_SHAPES[np.abs(special.polygamma(1, _VARIANCE_SHAPES) - excess).argmin()]
-        shape = min(shape, len(logs) / 2)  # A few columns cannot show that variances are equal.
-        return float(shape), float(np.exp(logs.mean() + special.digamma(shape)))
+        def priors_at(logs: Float[np.ndarray, " 3"]) -> ColumnPriors:
+            shape, typical, slab = np.exp(logs).tolist()
+            shape = min(shape, n_columns / 2)  # A few columns cannot show that variances are equal.
+            return replace(self.likelihood.priors, shape=shape, scale=shape * typical, slab=slab)
+
+        found = optimize.minimize(
+            lambda logs: -float(_log_marginal(priors_at(logs), sums)) / n_columns,
+            np.log(_FIRST_PRIORS),
+            bounds=np.log(_PRIOR_BOUNDS),
+        )
+        return replace(self, likelihood=replace(self.likelihood, priors=priors_at(found.x)))
+
+    def _sums(self, labels: Labels) -> ClusterSums:
+        """With empty slots added, so that few shapes are compiled."""
+        parts = np.bincount(labels), *cluster_sums(self.likelihood, labels)  # type: ignore[arg-type]
+        spare = -len(parts[0]) % (_MOST_CLUSTERS // 2)
+        return ClusterSums(
+            *(np.concatenate([at, np.zeros((spare, *at.shape[1:]))]) for at in parts)
+        )
 
 
 class ShiftSearch:
-    """`values` are in the model's units, with NaN for gaps; `diagonal` supplies candidates."""
+    """`diagonal` suggests the changes, and `score` judges them."""
 
-    def __init__(
-        self, values: Cells, inclusion_prior: float, diagonal: SparseSearch, typical: Labels
-    ) -> None:
-        self.score, self._diagonal = ShiftScore.of(values, inclusion_prior, typical), diagonal
+    def __init__(self, score: ShiftScore, diagonal: SparseSearch) -> None:
+        self.score, self._diagonal = score, diagonal
 
     def run(self, found: list[Mode]) -> list[ShiftMode]:
         """Climb from the most different of the modes `found`, then from kicks of the best."""
+        self._limit = self.score.work + _MOST_WORK
         seeds = best_first(self._mode(mode.labels) for mode in found)
         modes = best_first(self._climb(mode) for mode in differing(seeds, _N_SEEDS))
         while True:
             best = modes[0]
-            modes = best_first([*modes, *map(self._climb, self._kicks(best.labels))])
+            modes = best_first([*modes, *map(self._climb, self._dissolved(best.labels))])
             if modes[0] is best:
                 return modes
 
-    def _kicks(self, labels: Labels) -> Iterator[ShiftMode]:
+    def widened(self, modes: list[ShiftMode]) -> list[ShiftMode]:
+        """With the modes that lie a whole cluster's change away from the best ones."""
+        self._limit = self.score.work + 2 * _MOST_WORK
+        modes, expanded = best_first(self._mode(mode.labels) for mode in modes), set[bytes]()
+        while self.score.work < self._limit and len(expanded) < _MOST_EXPANSIONS:
+            waiting = [mode.labels for mode in modes if mode.labels.tobytes() not in expanded]
+            if not waiting:
+                break
+            expanded.add((labels := waiting[0]).tobytes())
+            others = splits_and_merges(self._diagonal, self._diagonal.evaluate(labels))
+            kicks = [*self._dissolved(labels), *map(self._mode, filter(self._allows, others))]
+            # Free to change the count, a climb would first of all undo the kick.
+            held = [self._climb(kick, keeps_count=True) for kick in best_first(kicks)]
+            modes = best_first([*modes, *held, *map(self._climb, held)])
+        return modes
+
+    def row_weights(self, mode: ShiftMode) -> Float[np.ndarray, "items clusters+1"]:
+        """Each row's log weight in each cluster, and last in a new one, given the other rows."""
+        rows, targets = np.arange(len(mode.labels)), range(count_of(mode.labels) + 1)
+        if len(rows) * len(targets) * self.score.likelihood.values.size > _MOST_WORK:
+            return row_weights(self._diagonal, self._diagonal.evaluate(mode.labels))
+        trials = (np.where(rows == row, target, mode.labels) for row in rows for target in targets)
+        scores = [self.score(trial) if self._allows(trial) else -np.inf for trial in trials]
+        return np.reshape(scores, (len(rows), -1))
+
+    def _allows(self, labels: Labels) -> bool:
+        return self._diagonal.fewest <= count_of(labels) <= self._diagonal.most
+
+    def _dissolved(self, labels: Labels) -> Iterator[ShiftMode]:
         """Each cluster's rows in turn are dealt out to the other clusters."""
         if labels.max() < self._diagonal.fewest:
             return
         weights = row_weights(self._diagonal, self._diagonal.evaluate(labels))[:, :-1]
         weights[np.arange(len(labels)), labels] = -np.inf
         for cluster in range(labels.max() + 1):
-            if self.score.work < _MOST_WORK:
+            if self.score.work < self._limit:
                 yield self._mode(np.where(labels == cluster, weights.argmax(axis=1), labels))
 
     def _mode(self, labels: Labels) -> ShiftMode:
         return ShiftMode(by_appearance(labels), self.score(labels))
 
-    def _climb(self, mode: ShiftMode) -> ShiftMode:
-        fewest = self._diagonal.fewest
-        most = min(self._diagonal.most, max(_MOST_CLUSTERS, mode.labels.max() + 1))
-        while self.score.work < _MOST_WORK:
+    def _climb(self, mode: ShiftMode, keeps_count: bool = False) -> ShiftMode:
+        count = count_of(mode.labels)
+        fewest, most = self._diagonal.fewest, min(self._diagonal.most, max(_MOST_CLUSTERS, count))
+        if keeps_count:
+            fewest = most = count
+        while self.score.work < self._limit:
             before, labels = mode, mode.labels
             for rows, targets in self._changes(labels):
                 trial = labels.copy()
                 trial[rows] = targets
-                if fewest <= len(np.unique(trial)) <= most and self.score(trial) > mode.score:
+                if fewest <= count_of(trial) <= most and self.score(trial) > mode.score:
                     labels, mode = trial, self._mode(trial)
-                if self.score.work > _MOST_WORK:
+                if self.score.work > self._limit:
                     break
             if mode is before:
                 break

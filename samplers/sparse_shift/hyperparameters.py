@@ -43,7 +43,8 @@ def _redraw_scales(
     seed: Seed, model: SparseShiftModel, position: Position, counts: dict[str, Array]
 ) -> Position:
     names = [*(f"{name}_concentration" for name in counts), "concentration", "slab_variance"]
-    current = jnp.stack([position[name] for name in names])
+    # A fixed concentration is not in the position, and its line is drawn in vain.
+    current = jnp.stack([position.get(name, jnp.ones(())) for name in names])
     sizes, slab = model.sizes(position), _slab_evidence(model, position, counts["shift"])
     shape, rate = CONCENTRATION_PRIOR
 
@@ -61,7 +62,8 @@ def _redraw_scales(
         )
 
     offsets = grid_offsets(seed, jax.vmap(log_densities), len(names))
-    return dict(zip(names, current * jnp.exp(offsets), strict=True))
+    drawn = zip(names, current * jnp.exp(offsets), strict=True)
+    return {name: value for name, value in drawn if name in position}
 
 
 def _slab_evidence(

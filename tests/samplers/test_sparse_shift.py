@@ -18,6 +18,7 @@ from jaxclust.models.sparse_shift import SparseShiftModel
 from jaxclust.models.sparse_shift_simulator import draw_position, draw_values
 from jaxclust.samplers.compose import compose
 from jaxclust.samplers.sparse_shift import _reseating, algorithm7, proposal
+from jaxclust.samplers.sparse_shift import sweep as sweeps
 from jaxclust.samplers.sparse_shift.censoring import with_censoring
 from jaxclust.samplers.sparse_shift.split_merge import cluster_moves
 from jaxclust.samplers.sparse_shift.sweep import sweep
@@ -87,9 +88,8 @@ def guided_sweep(model):
     return sweep(model, jnp.array([[0, 0, 1, 1, 2], [0, 1, 0, 1, 0]]))
 
 
-@pytest.mark.parametrize("variance_shifts", [False, pytest.param(True, marks=pytest.mark.slow)])
-def test_a_sweep_keeps_the_joint_distribution(variance_shifts):
-    assert not drifting(scores(tiny_model(variance_shifts), guided_sweep, n_chains=4000))
+def test_a_sweep_keeps_the_joint_distribution():
+    assert not drifting(scores(tiny_model(), guided_sweep, n_chains=4000))
 
 
 @pytest.mark.parametrize("n_columns", [50, 2000])
@@ -99,30 +99,29 @@ def test_only_the_sweep_of_a_wide_table_reseats(n_columns):
     assert ("reseating" in sweep(model).init({}, None).parts) == (n_columns == 2000)
 
 
-def reseating_scores(variance_shifts):
-    names = ["misfit"] + [
-        f"{name}{ending}"
-        for name in ("baseline", "variance", "shift")
-        for ending in ("", " alone", " tied", "_concentration")
-    ]
-    kernel = partial(_reseating.reseating, n_rounds=3)
-    return scores(tiny_model(variance_shifts), kernel, names, n_chains=4000)
+@pytest.fixture
+def reseats(monkeypatch):
+    """Three columns get the sweep of a wide table."""
+    monkeypatch.setattr(sweeps, "_COLUMNS_A_ROUND", 1)
+    monkeypatch.setattr(sweeps, "_FEWEST_ROUNDS", 1)
+    assert "reseating" in sweep(tiny_model()).init({}, None).parts
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("variance_shifts", [False, True])
-def test_reseating_keeps_the_joint_distribution(variance_shifts):
-    assert not drifting(reseating_scores(variance_shifts))
+def test_a_wide_sweep_with_variance_shifts_keeps_the_joint_distribution(reseats):
+    assert not drifting(scores(tiny_model(True), guided_sweep, n_chains=4000))
 
 
 @pytest.mark.slow
 def test_geweke_notices_a_reseating_that_misweighs_the_concentration(monkeypatch):
     monkeypatch.setattr(_reseating, "log_seating", lambda process, _: -0.3 * process.concentration)
-    assert drifting(reseating_scores(False))
+    names = [f"{name}_concentration" for name in ("baseline", "variance", "shift")]
+    kernel = partial(_reseating.reseating, n_rounds=3)
+    assert drifting(scores(tiny_model(), kernel, names, n_chains=4000))
 
 
 @pytest.mark.slow
-def test_a_vectorised_sweep_keeps_the_joint_distribution(monkeypatch):
+def test_a_vectorised_sweep_keeps_the_joint_distribution(monkeypatch, reseats):
     monkeypatch.setattr(proposal, "_N_STAGES", 2)  # So that columns share a stage.
     model = dataclasses.replace(tiny_model(), vectorize=True)
     assert not drifting(scores(model, guided_sweep, n_chains=4000))
@@ -147,7 +146,7 @@ def test_the_staged_proposal_weighs_its_draws_as_the_sequential_one(base, monkey
 
 
 @pytest.mark.slow
-def test_a_sweep_keeps_the_joint_distribution_of_a_censored_table():
+def test_a_sweep_keeps_the_joint_distribution_of_a_censored_table(reseats):
     model, floor = tiny_model(), 0.3
 
     def step(key, position, values):
@@ -207,7 +206,7 @@ def standard_start(model, labels):
     position["shift_table"][:] = OFF
     position["shift"][:] = position["baseline"][:] = 0
     position["variance"][:] = 1
-    return position
+    return position | {"concentration": np.float64(1)}
 
 
 def enumerated_posterior(values):

@@ -7,19 +7,20 @@ import numpy as np
 from jaxtyping import Float
 from sklearn.base import ClusterMixin
 
-from jaxclust._common.arguments import check_choice, check_integer, check_number, check_positive
+from jaxclust._common.arguments import check_choice, check_integer, check_number
+from jaxclust._estimator import priors
 from jaxclust._estimator.arguments import with_arguments
 from jaxclust._estimator.many_rows import Draw, ManyRowsEstimator, elliptical
-from jaxclust._estimator.priors import check_partition_prior, partition_prior
 from jaxclust._estimator.sampled import Plan, Problem, Run
 from jaxclust._methods.factor.many_rows import FactorComponentSampler
 from jaxclust._methods.factor.predictive import (
     FactorPredictive,
     conjugate,
     predictive_draws,
+    prior_in,
     transformed,
 )
-from jaxclust._methods.factor.sampler import TRANSFORMATION_ENTRIES, FactorSampler
+from jaxclust._methods.factor.sampler import SCALES, TRANSFORMATION_ENTRIES, FactorSampler
 from jaxclust._methods.factor.ties import BreakTies, coarse_columns, supported_factors
 from jaxclust._posterior.mixtures import Predictive, membership, posterior_moments
 from jaxclust._prepare.columns import Scaling
@@ -64,17 +65,18 @@ class FactorMixture(ClusterMixin, ManyRowsEstimator):
     method : {"collapsed", "uncollapsed"}
         Move one label at a time with the clusters' parameters integrated out, or draw the
         parameters and then all labels at once. Beyond 2,000 rows it is always the second.
-    mean_scale : float
+    mean_scale : float or numpyro distribution
         Prior covariance of a cluster's mean, as a multiple of the cluster's own (1 / rho_0).
-    covariance_scale : float
-        The prior's scale matrix (S_0), as a multiple of the factors' variances.
+    covariance_scale : float or numpyro distribution
+        The prior's scale matrix (S_0), as a multiple of the factors' variances. Either scale is
+        sampled if it has a distribution.
     extra_freedom : float
         The prior's degrees of freedom (nu_0) beyond the number of selected factors.
     partition_prior : {"mixture-of-finite-mixtures", "dirichlet-process", "finite-dirichlet"}
         The last has `max_clusters` components, some of which may stay empty.
-    concentration : float or None
-        The Dirichlet process's concentration (None samples it), or else the Dirichlet weight of
-        each component (None is 1).
+    concentration : float, numpyro distribution or None
+        The Dirichlet process's concentration (None samples it under Gamma(1, 1)), or else the
+        Dirichlet weight of each component (a number; None is 1).
     max_clusters : int or None
         A cap that is part of the prior.
     n_chains, n_warmup, n_draws : int
@@ -116,11 +118,11 @@ class FactorMixture(ClusterMixin, ManyRowsEstimator):
     transformation: str | None = None
     unselected: str = "regressed"
     method: str = "collapsed"
-    mean_scale: float = 100.0
-    covariance_scale: float = 1.0
+    mean_scale: Any = 100.0
+    covariance_scale: Any = 1.0
     extra_freedom: float = 0.0
     partition_prior: str = "mixture-of-finite-mixtures"
-    concentration: float | None = None
+    concentration: Any = None
 
     _saved: ClassVar = {"predictive": "_predictive", "prior": "_prior"}
     _many_rows = 2001
@@ -128,6 +130,14 @@ class FactorMixture(ClusterMixin, ManyRowsEstimator):
     @property
     def _warns_if_unlogged(self) -> bool:  # type: ignore[override]
         return self.transformation is None and self.projection != "ca"
+
+    @property
+    def _scales(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in SCALES}
+
+    def _hyperpriors(self) -> dict[str, Any]:
+        process = priors.dirichlet_process(self.concentration)
+        return self._scales | {"concentration": priors.concentration_of(process)}
 
     def _check_arguments(self) -> None:
         super()._check_arguments()
@@ -137,10 +147,10 @@ class FactorMixture(ClusterMixin, ManyRowsEstimator):
         check_choice("transformation", self.transformation, (None, "log", "box-cox"))
         check_choice("unselected", self.unselected, ("regressed", "correlated", "independent"))
         check_choice("method", self.method, ("collapsed", "uncollapsed"))
-        check_positive("mean_scale", self.mean_scale)
-        check_positive("covariance_scale", self.covariance_scale)
+        for name, given in self._scales.items():
+            priors.check_constant(name, given)
         check_number("extra_freedom", self.extra_freedom, low=0)
-        check_partition_prior(self)
+        priors.check_partition_prior(self)
         n_rungs = self.n_temperatures if self.temperatures is None else len(self.temperatures)
         if self.method == "uncollapsed" and (n_rungs or 1) > 1:
             raise ValueError('Tempering needs method="collapsed"; set n_temperatures=1 otherwise.')
@@ -151,11 +161,12 @@ class FactorMixture(ClusterMixin, ManyRowsEstimator):
             run = self._sample_components(factors, problem, _DIMS)
         else:
             run = self._sample(problem, _DIMS)
-            self._predictive = predictive_draws(run)
-            self._keep_predictive(factors, run.draws.arrays | {"labels": run.draws.labels})
+            self._predictive, scales = predictive_draws(run), _sampled_scales(run)
+            self._keep_predictive(factors, run.draws.arrays | scales | {"labels": run.draws.labels})
             self._reconcile(factors)
         self.inclusion_probabilities_ = run.draws.averages["inclusion"].mean(axis=0)
-        self._describe_clusters(table, factors)
+        medians = {name: np.median(draws) for name, draws in _sampled_scales(run).items()}
+        self._describe_clusters(table, factors, prior_in(medians, self._prior))
         self.transformations_ = self._describe_transformations(run)
 
     def _pose(self, table: Table, seed: int) -> Problem:
@@ -177,16 +188,16 @@ class FactorMixture(ClusterMixin, ManyRowsEstimator):
 
     def _pose_kept(self, factors: Factors, seed: int) -> Problem:
         (n_rows, n_factors), prior = factors.shape, self._priors(len(factors))
-        scale, freedom = float(self.covariance_scale), float(self.extra_freedom)
-        law = Law(1 / self.mean_scale, scale * np.eye(n_factors), freedom)
+        scale, freedom = self._prior["covariance_scale"], float(self.extra_freedom)
+        law = Law(self._prior["mean_precision"], scale * np.eye(n_factors), freedom)
         weight, limits = getattr(prior, "weight", 1.0), self._count_limits(n_rows)
         found, layout, n_slots = self._searched(
             factors, lambda rng: ComponentSearch(law, weight, *limits, rng), seed
         )
         ordered = None if self.transformation is None else factors[layout.order]
-        family = _FactorFamily(
-            layout.blocks(factors), ordered, law.mean_precision, scale, freedom, self.unselected
-        )
+        sampled = {name: self._scales[name] for name in priors.first_constants(self._scales)}
+        constants = law.mean_precision, scale, freedom, self.unselected, sampled
+        family = _FactorFamily(layout.blocks(factors), ordered, *constants)
         model = ComponentModel(self._bounded(prior, n_rows), family, n_slots, mesh=layout.mesh)
         # The search saw every factor as it is, so the chains begin so too.
         rng, as_searched = np.random.default_rng(seed), {"selected": np.ones(n_factors, bool)}
@@ -219,12 +230,13 @@ class FactorMixture(ClusterMixin, ManyRowsEstimator):
 
     def _predictive_of(self, draw: Draw, fitted: Values) -> Predictive:
         clusters: Predictive
+        prior = prior_in(draw, self._prior)
         if "maps" in draw:
             clusters = elliptical(draw, np.inf, draw["selected"])
         else:
             working = transformed(fitted, fitted, draw)[0][:, draw["selected"]]
-            clusters = conjugate(working, draw["labels"], self._prior)
-        return FactorPredictive(clusters, fitted, draw, self._prior, self.unselected)
+            clusters = conjugate(working, draw["labels"], prior)
+        return FactorPredictive(clusters, fitted, draw, prior, self.unselected)
 
     @property
     def _standardised(self) -> Factors:
@@ -257,10 +269,10 @@ class FactorMixture(ClusterMixin, ManyRowsEstimator):
 
     def _priors(self, n_rows: int) -> PartitionPrior:
         """The prior on partitions. That of the clusters is kept for predictions."""
-        prior = partition_prior(self, n_rows)
+        prior = priors.partition_prior(self, n_rows)
         self._prior = {
-            "mean_precision": 1 / self.mean_scale,
-            "covariance_scale": float(self.covariance_scale),
+            "mean_precision": 1 / priors.typical(self.mean_scale),
+            "covariance_scale": priors.typical(self.covariance_scale),
             "extra_freedom": float(self.extra_freedom),
             "size_offset": getattr(prior, "weight", 0.0),
         }
@@ -269,11 +281,12 @@ class FactorMixture(ClusterMixin, ManyRowsEstimator):
     def _sampler(self, factors: Factors, slots_in_use: int = 1) -> FactorSampler:
         (n_rows, n_factors), prior = factors.shape, self._priors(len(factors))
         cluster_prior = NormalInverseWishart.for_shape(
-            n_rows, n_factors, 1 / self.mean_scale, self.extra_freedom
+            n_rows, n_factors, self._prior["mean_precision"], self.extra_freedom
         )
         likelihood = FactorClusters(
-            factors, cluster_prior, float(self.covariance_scale), self.unselected
+            factors, cluster_prior, self._prior["covariance_scale"], self.unselected
         )
+        likelihood = priors.with_sampled(likelihood, self._scales)
         n_slots = max(self._first_slots(n_rows), slots_in_use)
         model = Model(self._bounded(prior, n_rows), likelihood, n_slots)
         collapsed = self.method == "collapsed"
@@ -300,7 +313,7 @@ class FactorMixture(ClusterMixin, ManyRowsEstimator):
             start["power"] = np.zeros(n_factors)
         if self.partition_prior == "dirichlet-process" and self.concentration is None:
             start["concentration"] = np.array(rng.gamma(2.0, 0.5))
-        return start
+        return start | priors.first_constants(self._scales | {"concentration": self.concentration})
 
     def _plan(self, n_rows: int) -> Plan:
         rungs = 5 if self.method == "collapsed" else 1
@@ -309,14 +322,14 @@ class FactorMixture(ClusterMixin, ManyRowsEstimator):
         first_rungs = rungs if n_rows <= 150 else 1
         return Plan(500, 1000, most_draws, first_rungs, rungs, restart_stragglers=True)
 
-    def _describe_clusters(self, table: Table, factors: Factors) -> None:
+    def _describe_clusters(self, table: Table, factors: Factors, prior: dict[str, float]) -> None:
         # A cluster that no draw is matched with is described by its own rows.
         assigned = np.eye(self.n_clusters_)[self.labels_]
         shares = np.where(self.membership_.any(axis=0), self.membership_, assigned).T
         sizes = shares.sum(axis=1)
         self.means_ = table.expand(shares @ table.values / sizes[:, None], np.nan)
-        prior = 1 / self.mean_scale, self.covariance_scale * np.eye(factors.shape[1])
-        moments = [posterior_moments(factors, weights, *prior) for weights in shares]
+        law = prior["mean_precision"], prior["covariance_scale"] * np.eye(factors.shape[1])
+        moments = [posterior_moments(factors, weights, *law) for weights in shares]
         _, means, scatters = map(np.array, zip(*moments, strict=True))
         # The posterior mean of a covariance; a lone row, which has none, gets the scale matrix.
         divisors = np.maximum(sizes + self.extra_freedom - 1, 1)[:, None, None]
@@ -341,3 +354,7 @@ class FactorMixture(ClusterMixin, ManyRowsEstimator):
             "power": when_transformed("power"),
         }
         return pd.DataFrame(columns).rename_axis("factor")
+
+
+def _sampled_scales(run: Run) -> dict[str, Float[np.ndarray, "chains draws"]]:
+    return {name: run.draws.traces[name] for name in SCALES if name in run.draws.traces}

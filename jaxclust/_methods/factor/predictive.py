@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxclust._estimator.sampled import Run
-from jaxclust._methods.factor.sampler import TRANSFORMATION_ENTRIES
+from jaxclust._methods.factor.sampler import SCALES, TRANSFORMATION_ENTRIES
 from jaxclust._posterior.mixtures import ByComponent, Conjugate, PerRow, Predictive
 from jaxclust._posterior.partitions import spread
 from jaxclust._prepare.projections import Factors
@@ -22,7 +22,7 @@ def predictive_draws(run: Run) -> dict[str, np.ndarray]:
     """A few evenly spread draws: labels, slot-to-cluster mapping, selection and transformation."""
     n_chains, n_draws, n_rows = run.draws.labels.shape
     kept = spread(n_chains * n_draws, int(np.clip(_MOST_CELLS // n_rows, 20, _MOST_DRAWS)))
-    names = run.draws.traces.keys() & {"selected", *TRANSFORMATION_ENTRIES}
+    names = run.draws.traces.keys() & {"selected", *SCALES, *TRANSFORMATION_ENTRIES}
     entries = {name: run.draws.traces[name] for name in sorted(names)}
     entries |= {"labels": run.draws.labels, "mapping": run.mapping}
     return {name: draws[np.divmod(kept, n_draws)] for name, draws in entries.items()}
@@ -83,6 +83,14 @@ class FactorPredictive(Predictive):
     def _pooled(self, mask: np.ndarray) -> Conjugate:
         working = transformed(self.fitted, self.fitted, self.draw)[0]
         return conjugate(working[:, mask], np.zeros(len(working), int), self.prior)
+
+
+def prior_in(draw: dict[str, Any], fixed: dict[str, float]) -> dict[str, float]:
+    """The clusters' prior, with any scale that the draw has in place of the `fixed` one."""
+    prior = fixed | {name: float(draw[name]) for name in draw.keys() & {"covariance_scale"}}
+    return (
+        prior | {"mean_precision": 1 / float(draw["mean_scale"])} if "mean_scale" in draw else prior
+    )
 
 
 def conjugate(

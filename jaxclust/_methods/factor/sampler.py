@@ -7,7 +7,14 @@ import jax.numpy as jnp
 from blackjax.base import SamplingAlgorithm
 from jaxtyping import Array, Bool
 
-from jaxclust._sampling.sampler import FEW_ROWS, ModelSampler, Observation, partition_moves
+from jaxclust._sampling.sampler import (
+    FEW_ROWS,
+    ModelSampler,
+    Observation,
+    constant_moves,
+    partition_moves,
+)
+from jaxclust.models._hyperpriors import given_constants
 from jaxclust.models.contracts import Model, Position, Scalar, pytree, static
 from jaxclust.samplers.blocked_gibbs import blocked_gibbs
 from jaxclust.samplers.compose import compose, repeat
@@ -17,6 +24,7 @@ from jaxclust.samplers.metropolis import Conditional
 from jaxclust.samplers.transformations import move_transformations
 
 TRANSFORMATION_ENTRIES = ("transformed", "log_gap", "power")
+SCALES = ("mean_scale", "covariance_scale")
 # On a CPU a move of whole clusters, or a jump, takes as long as ten sweeps.
 _DEAR_PERIOD = 4
 
@@ -30,19 +38,18 @@ class FactorSampler(ModelSampler):
 
     @property
     def dear_period(self) -> int:
-        likelihood: Any = self.model.likelihood
+        likelihood = given_constants(self.model.likelihood)
         is_scouted = self.collapsed and len(likelihood.values) > FEW_ROWS
         return _DEAR_PERIOD if is_scouted and not self.model.vectorize else 1
 
     def kernel(self, inverse_temperature: Scalar) -> SamplingAlgorithm:
         model = self.model.tempered(inverse_temperature)
-        likelihood: Any = model.likelihood
-        n_rows, n_factors = likelihood.values.shape
+        n_rows, n_factors = given_constants(model.likelihood).values.shape
         sweep = gibbs(model) if self.collapsed else blocked_gibbs(model)
         sweeps = sweep if model.vectorize else repeat(sweep, self.n_sweeps)
         moves = partition_moves(model, sweeps, n_rows > FEW_ROWS, self.dear_period)
         own = factor_moves(self, model, _given_labels(model), n_factors, model.vectorize)
-        return compose(**moves, **own)
+        return compose(**moves, **own, **constant_moves(model))
 
     def observe(self, position: Position) -> Observation:
         return factor_observation(
@@ -70,7 +77,7 @@ def factor_observation(
 ) -> Observation:
     # With one cluster no factor tells clusters apart, whatever its indicator says.
     separating = position["selected"] & is_divided
-    names = [name for name in ("concentration", *TRANSFORMATION_ENTRIES) if name in position]
+    names = [at for at in ("concentration", *SCALES, *TRANSFORMATION_ENTRIES) if at in position]
     traces = traces | {name: position[name] for name in ("selected", *names)}
     traces["n_selected"] = separating.sum()
     if "transformed" in position:
@@ -80,7 +87,7 @@ def factor_observation(
 
 def _given_labels(model: Model) -> Conditional:
     def conditional(position: Position) -> Callable[[Position], Scalar]:
-        likelihood: Any = model.likelihood
+        likelihood = given_constants(model.likelihood, position)
         log_marginal = likelihood.over_selections(position, model.n_slots)
         return lambda moved: (
             likelihood.log_prior(moved)

@@ -1,7 +1,7 @@
 """Dirichlet-process clustering that selects the original columns (Kim et al. 2006)."""
 
 from collections.abc import Mapping
-from dataclasses import KW_ONLY
+from dataclasses import KW_ONLY, replace
 from typing import Any, ClassVar, cast
 
 import numpy as np
@@ -9,13 +9,14 @@ from jaxtyping import Float
 from scipy import special
 from sklearn.base import ClusterMixin
 
-from jaxclust._common.arguments import check_bool, check_choice, check_integer, check_positive
+from jaxclust._common.arguments import check_bool, check_choice, check_integer
 from jaxclust._common.memory import require_memory
 from jaxclust._common.messages import warn
+from jaxclust._estimator import priors
 from jaxclust._estimator.arguments import with_arguments
 from jaxclust._estimator.priors import inclusion_prior, per_column
 from jaxclust._estimator.sampled import Problem, SampledEstimator
-from jaxclust._methods.selection.arguments import check_hyperparameters
+from jaxclust._methods.selection.arguments import SCALES, check_hyperparameters
 from jaxclust._methods.selection.factors import FactorModel, factors_for
 from jaxclust._methods.selection.models import (
     DiagonalModel,
@@ -37,20 +38,20 @@ from jaxclust._prepare.columns import Scaling
 from jaxclust._read.table import Table, Values
 from jaxclust._sampling.modes import Origins
 from jaxclust._sampling.progress import Draws
-from jaxclust._sampling.sampler import ModelSampler
+from jaxclust._sampling.sampler import ModelSampler, with_field
 from jaxclust._search.guides import guiding
 from jaxclust._search.rivals import rival_modes
 from jaxclust._search.sparse import SparseSearch
 from jaxclust._search.starts import chain_starts
 from jaxclust.models.contracts import Model, Position
-from jaxclust.models.diagonal_selection import Columns
+from jaxclust.models.diagonal_selection import EFFECT_PRIOR, Columns
 from jaxclust.models.full_selection import Hyperparameters
 from jaxclust.models.inclusion import FixedInclusion, InclusionPrior
-from jaxclust.models.partition_priors import DirichletProcess
 
 _COPIES_OF_THE_TABLE = 12
 _SPARE_SLOTS = 4
-_SCORED_TRACES = {"concentration", "effect_scale", "inclusion_rate", "_selected"}
+_SAMPLED = ("concentration", "effect_scale", "inclusion_rate", *SCALES)
+_SCORED_TRACES = {*_SAMPLED, "_selected"}
 
 Variant = DiagonalModel | FullModel | FactorModel
 
@@ -70,7 +71,7 @@ class SelectionMixture(ClusterMixin, SampledEstimator):
         For "diagonal": how many shared factors carry the correlation between columns, or 0 for
         none. By default there are some only if they explain the selected columns far better than
         clusters do.
-    concentration : float or None
+    concentration : float, numpyro distribution or None
         The Dirichlet process's alpha. None samples it under a Gamma(1, 1) prior.
     inclusion_prior : float, array or numpyro distribution, optional
         The prior probability (omega) that a column is selected: one for all, one for each column,
@@ -78,7 +79,8 @@ class SelectionMixture(ClusterMixin, SampledEstimator):
     hyperparameters : dict, optional
         For "diagonal", ``effect_scale``, otherwise sampled. For "full", any of ``prior_mean``
         (mu_0), ``mean_scale`` (h_1), ``covariance_scale`` (kappa_1), ``covariance_shape``
-        (delta), ``noise_mean_scale`` (h_0), ``noise_shape`` (a) and ``noise_scale`` (b).
+        (delta), ``noise_mean_scale`` (h_0), ``noise_shape`` (a) and ``noise_scale`` (b). Any of the
+        scales may be a numpyro distribution, and is then sampled.
     standardize : bool
         Whether the full model sees columns scaled to variance 1, as its defaults assume. The
         diagonal model gives the same answer in any units.
@@ -119,7 +121,7 @@ class SelectionMixture(ClusterMixin, SampledEstimator):
     _: KW_ONLY
     covariance: str = "diagonal"
     n_factors: int | None = None
-    concentration: float | None = 1.0
+    concentration: Any = 1.0
     inclusion_prior: Any = None
     hyperparameters: Mapping[str, Any] | None = None
     standardize: bool = True
@@ -133,7 +135,7 @@ class SelectionMixture(ClusterMixin, SampledEstimator):
     def _check_arguments(self) -> None:
         super()._check_arguments()
         check_choice("covariance", self.covariance, ("diagonal", "full"))
-        check_positive("concentration", self.concentration, optional=True)
+        priors.check_constant("concentration", self.concentration, optional=True)
         check_bool("standardize", self.standardize)
         check_hyperparameters(self.hyperparameters, self.covariance)
         check_integer("n_factors", self.n_factors, least=0, optional=True)
@@ -156,20 +158,47 @@ class SelectionMixture(ClusterMixin, SampledEstimator):
         most_found = max(int(mode.labels.max()) + 1 for mode in begun + known)
         # In steps of eight, so that similar tables share their compiled code.
         n_slots = self._first_slots(n_items, max(16, -(-(most_found + _SPARE_SLOTS) // 8) * 8))
-        concentration = None if self.concentration is None else float(self.concentration)
-        prior = self._bounded(DirichletProcess(concentration), n_items)
+        prior = self._bounded(priors.dirichlet_process(self.concentration), n_items)
         sampler, plan = variant.sampler(prior, n_slots, self.n_clusters is None)
-        sampled: Any = {"concentration": np.float64(1.0)} if concentration is None else {}
+        sampler, sampled = self._with_sampled_scales(sampler)
+        sampled |= priors.first_concentration(self.concentration)
         starts = [variant.start(mode) | sampled for mode in begun]
         origins = Origins(modes=[variant.start(mode) | sampled for mode in known])
         context = {"prepared": prepared, "inclusion": inclusion, "results": variant.results}
         return Problem(sampler, starts, plan, origins, context)
+
+    def _with_sampled_scales(self, sampler: Any) -> tuple[Any, dict[str, Any]]:
+        """The searches held each scale that has a distribution at its median. Now it moves, and
+        the starts need these further entries."""
+        given = dict(self.hyperparameters or {})
+        if priors.is_distribution(effect := given.get("effect_scale")):
+            sampler = with_field(sampler, "samples_effect", True)
+            return with_field(sampler, "effect_prior", effect), {}
+        constants = self.hyperparameters_ | {name: given[name] for name in SCALES if name in given}
+        model = replace(
+            sampler.model, likelihood=priors.with_sampled(sampler.model.likelihood, constants)
+        )
+        return replace(sampler, model=model), priors.first_constants(constants)
+
+    def _hyperpriors(self) -> dict[str, Any]:
+        from numpyro.distributions import LogNormal
+
+        rate = self.inclusion_prior
+        return {
+            "concentration": priors.concentration_of(priors.dirichlet_process(self.concentration)),
+            "inclusion_rate": priors.usual_rate(self._kept.sum()) if rate is None else rate,
+            "effect_scale": LogNormal(*EFFECT_PRIOR, validate_args=False),
+            **(self.hyperparameters or {}),
+        }
 
     def _fit(self, table: Table) -> None:
         problem = self._problem_for(table)
         run, context = self._sample(problem), problem.context
         variant, sampler = context["results"], cast(ModelSampler, problem.sampler)
         position = problem.starts[0] | self._typical_position(run.draws, context["inclusion"])
+        if isinstance(variant, FullResults):
+            medians = {name: self.hyperparameters_[name] for name in SCALES}
+            variant = replace(variant, constants=variant.constants._replace(**medians))
         model = sampler.with_slots(max(run.mapping.shape[-1], self.n_clusters_)).model
         if isinstance(variant, FactorResults):
             self._set_factor_results(table, variant, model, position, run.draws)
@@ -185,13 +214,13 @@ class SelectionMixture(ClusterMixin, SampledEstimator):
         """The prepared rows, and their model with its modes. Sets the fixed hyperparameters."""
         given = dict(self.hyperparameters or {})
         prior_mean = given.pop("prior_mean", None)
-        self.hyperparameters_ = {name: float(value) for name, value in given.items()}
+        self.hyperparameters_ = {name: priors.typical(value) for name, value in given.items()}
         self.n_factors_, scaling = 0, Scaling()
         scaled = scaling.fit(table)
         search = SparseSearch(
             Columns.standardise(scaled.values),
             *self._count_limits(len(table.values)),
-            float(self.concentration or 1.0),
+            priors.typical(self.concentration or 1.0),
             np.asarray(inclusion.values) if isinstance(inclusion, FixedInclusion) else None,
             self.hyperparameters_.get("effect_scale"),
         )
@@ -217,14 +246,10 @@ class SelectionMixture(ClusterMixin, SampledEstimator):
 
     def _typical_position(self, draws: Draws, inclusion: InclusionPrior) -> Position:
         """`labels_`, with each sampled hyperparameter at its median, which is also recorded."""
-        names = [
-            n for n in ("concentration", "effect_scale", "inclusion_rate") if n in draws.traces
-        ]
-        medians = {name: np.median(draws.traces[name]) for name in names}
+        medians = {name: np.median(draws.traces[name]) for name in _SAMPLED if name in draws.traces}
         self.hyperparameters_ |= {name: float(median) for name, median in medians.items()}
         position: Any = {"labels": self.labels_.astype(np.int32)}
-        if "concentration" in medians:
-            position["concentration"] = medians["concentration"]
+        position |= {name: medians[name] for name in medians.keys() & {"concentration", *SCALES}}
         if "effect_scale" in medians:
             position["log_effect_scale"] = np.log(medians["effect_scale"])
         if "inclusion_rate" in medians:
@@ -300,6 +325,6 @@ class SelectionMixture(ClusterMixin, SampledEstimator):
         return special.softmax(scores + np.log(np.bincount(self.labels_)), axis=1)
 
     def _predictive_of(self, draw: dict[str, np.ndarray], fitted: Values) -> Predictive:
-        concentration = float(self.concentration or draw["concentration"])
+        concentration = float(draw.get("concentration", self.concentration))
         most = self.n_clusters or self.max_clusters or np.inf
         return predictive_of(draw, fitted, self._predictor, concentration, most)

@@ -10,8 +10,10 @@ from jaxclust._common.memory import require_memory
 from jaxclust._estimator.sampled import Plan
 from jaxclust._methods.selection.results import DiagonalResults, FullResults
 from jaxclust._methods.selection.samplers import DiagonalSampler, FullSampler
+from jaxclust._sampling.modes import FAR_BELOW
 from jaxclust._search.full import FullMode, FullSearch
-from jaxclust._search.guides import guides_to, guiding
+from jaxclust._search.guides import N_GUIDES, guides_to, guiding
+from jaxclust._search.modes import best_first
 from jaxclust._search.rivals import row_weights
 from jaxclust._search.sparse import Mode, SparseSearch
 from jaxclust.models.contracts import Model, PartitionPrior, Position
@@ -138,7 +140,10 @@ class FullModel:
         return sampler, plan_for(300, 500, most_draws)
 
     def guides(self, n_slots: int) -> Guides:
-        modes, n_columns = guiding(self.modes), self._centred.shape[1]
+        # A chain that enters a rival with no guide stays there too long to be weighed.
+        rivals = [mode for mode in self.modes if mode.score >= self.modes[0].score - FAR_BELOW]
+        modes = best_first(guiding(self.modes) + rivals[:N_GUIDES])
+        modes, n_columns = (modes * 2 * N_GUIDES)[: 2 * N_GUIDES - 1], self._centred.shape[1]
         guides = guides_to(modes, lambda mode: self._conditionals(mode)[0], n_slots)
         n_selected = max(max(mode.selected.sum() for mode in modes), 1)
         # Any set of columns keeps some chance, or a chain that wandered could not jump back.

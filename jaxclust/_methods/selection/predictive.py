@@ -164,7 +164,8 @@ def predictive_of(
     n_columns, parts = fitted.shape[1], list[Shifted | Correlated]()
     correlated = np.zeros(n_columns, bool)
     if "members" in predictor:
-        constants = Hyperparameters(*(predictor[name] for name in Hyperparameters._fields))
+        known = predictor | draw
+        constants = Hyperparameters(*(float(known[name]) for name in Hyperparameters._fields))
         correlated = np.arange(n_columns) < len(predictor["selected"])
         if "_selected" in draw:
             correlated = np.unpackbits(draw["_selected"], count=n_columns).astype(bool)

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from blackjax.base import SamplingAlgorithm
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxclust._sampling.sampler import ModelSampler, Observation, partition_moves
+from jaxclust._sampling.sampler import ModelSampler, Observation, constant_moves, partition_moves
+from jaxclust.models._hyperpriors import given_constants
 from jaxclust.models.contracts import Model, Position, Scalar, pytree, static
 from jaxclust.models.inclusion import SampledInclusion
 from jaxclust.models.product import Product
@@ -35,7 +36,7 @@ class _SelectionSampler(ModelSampler):
     @property
     def likelihood(self) -> Any:
         """That of the columns among which the model selects."""
-        whole = self.model.likelihood
+        whole = given_constants(self.model.likelihood)
         return whole.first if isinstance(whole, Product) else whole
 
     def jumps(self, model: Model, n_steps: int = 1) -> dict[str, SamplingAlgorithm]:
@@ -120,15 +121,18 @@ class FullSampler(_SelectionSampler):
     def kernel(self, inverse_temperature: Scalar) -> SamplingAlgorithm:
         model = self.model.tempered(inverse_temperature)
         jumps = self.jumps(model, _JUMPS_WITH_COLUMNS)
-        return compose(
-            **jumps, **self.indicator_moves(inverse_temperature), **self.label_moves(model)
-        )
+        indicators = self.indicator_moves(inverse_temperature)
+        return compose(**jumps, **indicators, **self.label_moves(model), **constant_moves(model))
+
+    def _given_labels(self, position: Position, reach: int) -> Any:
+        likelihood = given_constants(self.model.likelihood, position)
+        return likelihood.given_labels(position, self.n_slots, reach)
 
     def indicator_moves(self, inverse_temperature: Scalar | float) -> dict[str, SamplingAlgorithm]:
         likelihood, inclusion = self.likelihood, self.likelihood.inclusion
 
         def conditional(position: Position) -> Callable[[Position], Scalar]:
-            evaluate = likelihood.given_labels(position, self.n_slots, 2 * self.n_plain)
+            evaluate = self._given_labels(position, 2 * self.n_plain)
             log_odds = inclusion.log_odds(position)
             return lambda moved: (
                 inverse_temperature * evaluate(moved["selected"])[0]
@@ -136,7 +140,7 @@ class FullSampler(_SelectionSampler):
             )
 
         def flip_scores(position: Position) -> Callable[[Array], Array]:
-            evaluate = likelihood.given_labels(position, self.n_slots, self.n_informed)
+            evaluate = self._given_labels(position, self.n_informed)
             log_odds = inclusion.log_odds(position)
             return lambda selected: (
                 inverse_temperature * evaluate(selected)[1]
@@ -157,7 +161,7 @@ class FullSampler(_SelectionSampler):
         selected = position["selected"]
         traces = self._traces(position, selected.sum()) | {"_selected": jnp.packbits(selected)}
         # Each indicator's probability given all the others has the same mean, with less noise.
-        gains = self.likelihood.given_labels(position, self.n_slots, 1)(selected)[1]
+        gains = self._given_labels(position, 1)(selected)[1]
         log_odds = jnp.where(selected, -gains, gains) + self.likelihood.inclusion.log_odds(position)
         return Observation(traces, {"inclusion": jax.nn.sigmoid(log_odds)})
 

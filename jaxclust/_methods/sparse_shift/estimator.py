@@ -12,24 +12,50 @@ from sklearn.base import ClusterMixin
 from sklearn.utils import Bunch
 from sklearn.utils.validation import check_is_fitted
 
-from jaxclust._common.arguments import check_bool, check_choice, check_integer, check_number
+from jaxclust._common.arguments import (
+    check_bool,
+    check_choice,
+    check_integer,
+    check_number,
+    check_positive,
+)
 from jaxclust._common.memory import require_memory
 from jaxclust._common.messages import warn
 from jaxclust._estimator.arguments import with_arguments
+from jaxclust._estimator.priors import (
+    check_constant,
+    concentration_of,
+    dirichlet_process,
+    first_concentration,
+)
 from jaxclust._estimator.sampled import Plan, Problem, Run, SampledEstimator
-from jaxclust._methods.sparse_shift.floors import find_floors
+from jaxclust._methods.sparse_shift.floors import find_floors, uncensored
 from jaxclust._methods.sparse_shift.results import ClusterAverages, cluster_laws, marker_table
 from jaxclust._methods.sparse_shift.sampler import SparseShiftSampler
-from jaxclust._methods.sparse_shift.starts import find_modes, starting_labels
+from jaxclust._methods.sparse_shift.starts import (
+    Modes,
+    diagonal_modes,
+    find_modes,
+    guides_of,
+    starting_labels,
+    widened,
+)
+from jaxclust._methods.sparse_shift.summed import SummedShiftSampler
+from jaxclust._methods.sparse_shift.tails import SoftenTails, tail_freedom
 from jaxclust._posterior.mixtures import Elliptical, Predictive, membership
 from jaxclust._posterior.point_estimates import point_estimate
 from jaxclust._posterior.relabel import relabel
 from jaxclust._read.table import Standardised, Table, Values, standardise
 from jaxclust._sampling.modes import Origins
+from jaxclust.models.contracts import Model
 from jaxclust.models.partition_priors import DirichletProcess
-from jaxclust.models.sparse_shift import CONCENTRATION_PRIOR, SparseShiftModel
+from jaxclust.models.sparse_shift import CONCENTRATION_PRIOR, VARIANCE_PRIOR, SparseShiftModel
 
 _STARTS = ("search", "one-cluster", "singletons")
+_COLUMN_PRIORS = ("auto", "dirichlet-process", "conjugate")
+#: Beyond this, shifts and variances fitted to one partition hold every row where it is.
+_MARKERS_A_ROW = 3
+_SUMMED_PLAN = Plan(125, 500, 2000, restart_stragglers=True)
 _MOST_SINGLETONS = 500
 _SLOT_STEP = 12
 _KNOWN_MODES = 3
@@ -43,6 +69,8 @@ _MOST_ROUNDS, _DRAWS_A_ROUND = 125, 2
 _LEAST_PROBABILITY, _FEWEST_DRAWS = 0.05, 5
 _WIDEST_RATIO = 30
 _COPIES_A_CHAIN = 12
+
+Sampler = SparseShiftSampler | SummedShiftSampler
 
 
 @with_arguments
@@ -65,6 +93,14 @@ class SparseShiftMixture(ClusterMixin, SampledEstimator):
     init : {"search", "one-cluster", "singletons"}, or a list of these
         Where the chains start; a list is dealt out to them in turn. "search" takes the rival
         partitions that a search on the model's approximate marginal finds.
+    tail_freedom : float, "auto" or None
+        Extreme cells are drawn in, as for Student t noise on this many degrees of freedom. "auto"
+        estimates them, and leaves Gaussian noise alone; None takes every cell at face value.
+    column_priors : {"auto", "dirichlet-process", "conjugate"}
+        The priors of the baselines, variances and shifts: the paper's, or fitted ones under which
+        they sum out. "auto" takes the second where there are several markers for each row.
+    concentration : float, numpyro distribution or None
+        Of the Dirichlet process over the rows (tau); None samples it under Gamma(0.5, rows).
     max_clusters : int or None
         A cap that is part of the prior.
     n_chains, n_warmup, n_draws : int
@@ -105,6 +141,9 @@ class SparseShiftMixture(ClusterMixin, SampledEstimator):
     censor_floors: bool = True
     inclusion_prior: float | None = None
     init: str | Sequence[str] = "search"
+    tail_freedom: float | str | None = "auto"
+    column_priors: str = "auto"
+    concentration: Any = None
 
     _integrates_missing = True
     _saved: ClassVar = {"by_count": "_by_count"}
@@ -138,6 +177,14 @@ class SparseShiftMixture(ClusterMixin, SampledEstimator):
         check_number("inclusion_prior", self.inclusion_prior, 0, 1, inclusive=False, optional=True)
         for start in self._start_names():
             check_choice("init", start, _STARTS)
+        if isinstance(self.tail_freedom, str):
+            check_choice("tail_freedom", self.tail_freedom, ("auto",))
+        else:
+            check_positive("tail_freedom", self.tail_freedom, optional=True)
+        check_choice("column_priors", self.column_priors, _COLUMN_PRIORS)
+        if self.variance_shifts and self.column_priors == "conjugate":
+            raise ValueError('variance_shifts needs column_priors="dirichlet-process" or "auto".')
+        check_constant("concentration", self.concentration, optional=True)
 
     def _start_names(self) -> list[Any]:
         return list(self.init) if isinstance(self.init, list | tuple) and self.init else [self.init]
@@ -150,37 +197,92 @@ class SparseShiftMixture(ClusterMixin, SampledEstimator):
             f"SparseShiftMixture on {n_items:,} rows x {n_columns:,} columns",
             "Keep the most variable columns, or lower n_chains.",
         )
-        columns = standardise(table.values)
-        _warn_of_mixed_units(columns.scale)
-        origin, unit = float(columns.centre.mean()), float(np.median(columns.scale))
+        _warn_of_mixed_units(standardise(table.values).scale)
         floors = find_floors(table.values) if self.censor_floors else np.full(n_columns, np.nan)
         self.floors_, censored = table.expand(floors, np.nan), table.values <= floors
-        model, plan = self._model(columns, origin, unit, 1), _plan(table.values.size)
         rng, limits = np.random.default_rng(seed), self._count_limits(n_items)
         names = self._dealt_starts(limits[1])
-        found = find_modes(model, censored, limits, rng)
-        can_recover = plan.restart_stragglers and self.n_draws is None
+        diagonal, seeds = diagonal_modes(table.values, censored, limits, rng)
+        if (freedom := self._freedom(table.values, floors, seeds[0].labels)) < np.inf:
+            completed = uncensored(table.values, censored)
+            step = SoftenTails.suited_to(completed, seeds[0].labels, freedom, floors)
+            table = self._prepare(step, table)
+            diagonal, seeds = diagonal_modes(table.values, censored, limits, rng)
+        columns = standardise(table.values)
+        origin, unit = float(columns.centre.mean()), float(np.median(columns.scale))
+        model, plan = self._model(columns, origin, unit, 1), _plan(table.values.size)
+        found = find_modes(model, censored, diagonal, seeds)
+        if is_summed := self._sums_out(found):
+            found, plan = widened(found), _SUMMED_PLAN
+        can_recover = is_summed or (plan.restart_stragglers and self.n_draws is None)
         partitions = starting_labels(found, names, limits, can_recover, rng)
-        known = [mode.labels for mode in found.modes[:_KNOWN_MODES]]
+        known = [mode.labels for mode in found.modes[: None if is_summed else _KNOWN_MODES]]
         # Growing the slots compiles the sampler again, so there are plenty from the start.
         most_found = max(int(labels.max()) + 1 for labels in partitions + known)
         n_slots = self._first_slots(n_items, (most_found // _SLOT_STEP + 2) * _SLOT_STEP)
-        model = dataclasses.replace(
-            model, n_slots=n_slots, censored=censored if censored.any() else None
-        )
-        sampler = SparseShiftSampler(model, self.n_clusters is None, found.groupings)
-        starts = [sampler.start(labels) for labels in partitions]
-        origins = Origins(modes=[sampler.start(labels) for labels in known], score=found.score)
+        score: Any = found.search and found.search.score
+        sampler: Sampler
+        if is_summed:
+            whole = Model(model.prior, score.likelihood, n_slots)
+            sampler = SummedShiftSampler(whole, guides_of(found, n_slots), found.centres)
+        else:
+            model = dataclasses.replace(
+                model, n_slots=n_slots, censored=censored if censored.any() else None
+            )
+            sampler = SparseShiftSampler(model, self.n_clusters is None, found.groupings)
+        sampled = first_concentration(self.concentration)
+        starts = [sampler.start(labels) | sampled for labels in partitions]
+        origins = Origins(modes=[sampler.start(labels) | sampled for labels in known], score=score)
         return Problem(sampler, starts, plan, origins, {"origin": origin, "unit": unit})
+
+    def _freedom(self, values: Values, floors: Float[np.ndarray, " columns"], labels: Any) -> float:
+        if self.tail_freedom != "auto":
+            return float(self.tail_freedom or np.inf)
+        # Variances that differ between clusters would pass for tails.
+        return np.inf if self.variance_shifts else tail_freedom(values[:, np.isnan(floors)], labels)
+
+    def _sums_out(self, found: Modes) -> bool:
+        if self.column_priors != "auto" or found.search is None:
+            return self.column_priors == "conjugate"
+        best = found.modes[0].labels
+        return best.any() and found.search.score.n_markers(best) > _MARKERS_A_ROW * len(best)
 
     def _fit(self, table: Table) -> None:
         problem = self._problem_for(table)
-        run, sampler = self._sample(problem), cast(SparseShiftSampler, problem.sampler)
+        run, sampler = self._sample(problem), cast(Sampler, problem.sampler)
         inclusion = np.clip(run.draws.averages["inclusion"].mean(axis=0), 0, 1)
         self.inclusion_probabilities_ = table.expand(inclusion, 0.0)
         self._set_cluster_results(run, sampler, table, **problem.context)
+        if isinstance(sampler, SummedShiftSampler):
+            self.explanation_ = (
+                "Baselines, variances and shifts were summed out, under conjugate priors fitted "
+                "to the table."
+            )
         if self.n_clusters is None:
             _warn_of_singletons(self.labels_)
+
+    def _partition_prior(self, n_items: int) -> DirichletProcess:
+        if self.concentration is not None:
+            return dirichlet_process(self.concentration)
+        # A cluster near the baseline costs little, so a larger concentration would shed fragments.
+        return DirichletProcess(None, shape=CONCENTRATION_PRIOR[0], rate=float(n_items))
+
+    def _hyperpriors(self) -> dict[str, Any]:
+        from numpyro.distributions import Gamma, InverseGamma
+
+        layers = ("baseline", "variance", "shift", "factor")
+        return {f"{name}_concentration": Gamma(*CONCENTRATION_PRIOR) for name in layers} | {
+            "slab_variance": InverseGamma(VARIANCE_PRIOR.shape, VARIANCE_PRIOR.scale),
+            "concentration": concentration_of(self._partition_prior(len(self.labels_))),
+        }
+
+    def _softened(self, values: Values) -> Values:
+        step = self._steps[-1]
+        return step.softened(values) if isinstance(step, SoftenTails) else values
+
+    def _restored(self, values: Values) -> Values:
+        step = self._steps[-1]
+        return step.restored(values) if isinstance(step, SoftenTails) else values
 
     def _dealt_starts(self, most: int) -> list[str]:
         given = self._start_names()
@@ -199,12 +301,10 @@ class SparseShiftMixture(ClusterMixin, SampledEstimator):
         centres = (columns.centre - origin) / unit
         values = centres + columns.values * (columns.scale / unit)
         inclusion = self.inclusion_prior or min(_EXPECTED_MARKERS / n_columns, _GREATEST_SHARE)
-        # A cluster near the baseline costs little, so a larger concentration would shed fragments.
-        prior = DirichletProcess(None, shape=CONCENTRATION_PRIOR[0], rate=float(n_items))
         return SparseShiftModel(
             values=np.nan_to_num(values),
             weights=1.0 - np.isnan(values),
-            prior=self._bounded(prior, n_items),
+            prior=self._bounded(self._partition_prior(n_items), n_items),
             baseline_variance=max(float(centres.var()), 1.0),
             inclusion_prior=float(inclusion),
             n_slots=n_slots,
@@ -214,7 +314,7 @@ class SparseShiftMixture(ClusterMixin, SampledEstimator):
         )
 
     def _set_cluster_results(
-        self, run: Run, sampler: SparseShiftSampler, table: Table, origin: float, unit: float
+        self, run: Run, sampler: Sampler, table: Table, origin: float, unit: float
     ) -> None:
         """Whole positions are too large to record, so the chains go on a little to supply them."""
         draws, partitions = run.draws, {}
@@ -232,7 +332,8 @@ class SparseShiftMixture(ClusterMixin, SampledEstimator):
             max(_MOST_SCORED_CELLS // cells_a_round, _FEWEST_SCORED_ROUNDS),
             list[Any](),
         )
-        for positions in _until_interrupted(run.further_positions(n_rounds, _DRAWS_A_ROUND)):
+        for held in _until_interrupted(run.further_positions(n_rounds, _DRAWS_A_ROUND)):
+            positions = list(map(sampler.with_columns, held))
             if len(laws) < n_scored:
                 laws.append([cluster_laws(position, origin, unit) for position in positions])
             for position in positions:
@@ -240,28 +341,30 @@ class SparseShiftMixture(ClusterMixin, SampledEstimator):
                 if (count := len(np.unique(sampler.labels(position)))) in by_count:
                     by_count[count].add(position)
 
-        self._keep_predictive(table.values, laws)
-        results = overall.results(table, origin, unit)
+        self._keep_predictive(self._softened(table.values), laws)
+        results = overall.results(table, origin, unit, self._restored)
         self.means_, self.shifts_ = results["means"], results["shifts"]
         self.standard_deviations_ = results["standard_deviations"]
         self.variance_factors_ = results["variance_factors"]
         self.marker_probabilities_ = results["marker_probabilities"]
         self.markers_ = marker_table(results, table.column_names, self.variance_shifts)
         self._by_count = {
-            str(count): partitions[count] | averages.results(table, origin, unit)
+            str(count): partitions[count] | averages.results(table, origin, unit, self._restored)
             for count, averages in by_count.items()
             if averages.n_draws >= _FEWEST_DRAWS
         }
 
     def _predict_proba(self, values: Values) -> Float[np.ndarray, "rows clusters"]:
-        means, deviations = self.means_[:, self._kept], self.standard_deviations_[:, self._kept]
+        means = self._softened(self.means_[:, self._kept])
+        deviations = self.standard_deviations_[:, self._kept]
         averages = {"sizes": np.bincount(self.labels_), "means": means, "variances": deviations**2}
         laws = [(self._predictive_of(averages, values), np.arange(self.n_clusters_))]
         return membership(laws, values, self.n_clusters_)
 
     def _predictive_of(self, draw: dict[str, np.ndarray], fitted: Values) -> Predictive:
         variances = np.broadcast_to(draw["variances"], draw["means"].shape)
-        return Elliptical(draw["sizes"], draw["means"], variances, floors=self.floors_[self._kept])
+        floors = self._softened(self.floors_[self._kept])
+        return Elliptical(draw["sizes"], draw["means"], variances, floors=floors)
 
 
 def _until_interrupted(rounds: Iterator[Any]) -> Iterator[Any]:
@@ -283,8 +386,8 @@ def _warn_of_singletons(labels: Int[np.ndarray, " items"]) -> None:
     if alone > max(len(labels) / 4, 2):
         warn(
             f"{alone} of the {len(labels)} rows are clusters of their own. Heavy tails or tied "
-            "values let a row be marked by its own extreme cells. Set max_clusters, or lower "
-            "inclusion_prior."
+            "values let a row be marked by its own extreme cells. Lower tail_freedom or "
+            "inclusion_prior, or set max_clusters."
         )
 
 

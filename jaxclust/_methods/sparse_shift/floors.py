@@ -2,7 +2,7 @@
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy import stats
+from scipy.stats import norm
 
 from jaxclust._read.table import Values
 
@@ -23,13 +23,33 @@ def find_floors(values: Values) -> Float[np.ndarray, " columns"]:
 
 def uncensored(values: Values, censored: Bool[np.ndarray, "rows columns"]) -> Values:
     """With each censored cell drawn from the lower tail of a Gaussian fitted to its column."""
+    columns, cut, shares, deviations = _tails(values, censored)
+    # Even quantiles in a random order: the column's values do not depend on the order of the rows.
+    ranks = np.argsort(np.argsort(np.random.default_rng(0).uniform(size=cut.shape) - cut, 0), 0)
+    uniforms = np.minimum((ranks + 0.5) / cut.sum(axis=0), 1)
+    completed = values.copy()
+    completed[:, columns] += cut * deviations * (norm.ppf(shares * uniforms) - norm.ppf(shares))
+    return completed
+
+
+def expected(
+    values: Values, censored: Bool[np.ndarray, "rows columns"]
+) -> tuple[Values, Float[np.ndarray, " columns"]]:
+    """With each censored cell at the mean of that tail; and the squares that this hides."""
+    columns, cut, shares, deviations = _tails(values, censored)
+    limits = norm.ppf(shares)
+    means = -norm.pdf(limits) / shares
+    completed, hidden = values.copy(), np.zeros(values.shape[1])
+    completed[:, columns] += cut * deviations * (means - limits)
+    hidden[columns] = cut.sum(axis=0) * deviations**2 * (1 + means * (limits - means))
+    return completed, hidden
+
+
+def _tails(values: Values, censored: Bool[np.ndarray, "rows columns"]) -> tuple[np.ndarray, ...]:
+    """The censored columns, their cells that are cut off, the share of those, and the spreads."""
     columns = np.flatnonzero(censored.any(axis=0))
     cut, cells = censored[:, columns], values[:, columns]
     floors, shares = np.nanmin(cells, axis=0), cut.sum(axis=0) / np.sum(~np.isnan(cells), axis=0)
-    limits = stats.norm.ppf(shares)
+    limits = norm.ppf(shares)
     excess = np.nanmean(cells - floors, axis=0)
-    deviations = excess / (stats.norm.pdf(limits) - limits * (1 - shares))
-    depths = stats.norm.ppf(shares * np.random.default_rng(0).uniform(size=cut.shape)) - limits
-    completed = values.copy()
-    completed[:, columns] += cut * deviations * depths
-    return completed
+    return columns, cut, shares, excess / (norm.pdf(limits) - limits * (1 - shares))

@@ -1,11 +1,13 @@
 """Cluster-by-column results of the sparse-shift mixture, averaged over relabelled draws."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 from jaxtyping import Int, Shaped
 
 from jaxclust._methods.sparse_shift.sampler import is_marked
-from jaxclust._read.table import Table
+from jaxclust._read.table import Table, Values
 from jaxclust.models.contracts import Position
 
 Arrays = dict[str, np.ndarray]
@@ -37,17 +39,20 @@ class ClusterAverages:
         self._sums = {name: self._sums.get(name, 0.0) + term for name, term in terms.items()}
         self.n_draws += 1
 
-    def results(self, table: Table, origin: float, unit: float) -> Arrays:
-        """The averages in the data's units and the input's column order."""
+    def results(
+        self, table: Table, origin: float, unit: float, restored: Callable[[Values], Values]
+    ) -> Arrays:
+        """The averages in the input's column order, and `restored` to the data's units."""
         mean = {name: total / self.n_draws for name, total in self._sums.items()}
-        means = origin + unit * (mean["baseline"] + mean["shifts"])
+        baseline = origin + unit * mean["baseline"]
+        means = restored(baseline + unit * mean["shifts"])
         factors = np.exp(mean["log_factors"])
         deviations = unit * np.sqrt(mean["variance"] * factors)
         several = len(self._members) > 1  # A lone cluster's shift is only a part of the baseline.
         return {
             "means": table.expand(means, np.nan),
             "standard_deviations": table.expand(deviations, np.nan),
-            "shifts": table.expand(several * unit * mean["shifts"], 0.0),
+            "shifts": table.expand(several * (means - restored(baseline)), 0.0),
             "variance_factors": table.expand(factors**several, 1.0),
             "marker_probabilities": table.expand(several * mean["marked"], 0.0),
         }

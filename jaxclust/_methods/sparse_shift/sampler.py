@@ -64,8 +64,13 @@ class SparseShiftSampler(ModelSampler):
         }
         return position | wider
 
+    def with_columns(self, position: Position) -> Position:
+        """It holds them already."""
+        return position
+
     def start(self, labels: Int[np.ndarray, " items"]) -> Position:
-        """A position that fits `labels`, with no value shared between columns yet."""
+        """A position that fits `labels`, with no value shared between columns yet. It lacks the
+        concentration of the partition."""
         model = self.model
         values, weights = np.asarray(model.values), np.asarray(model.weights)
         members = labels == np.arange(labels.max() + 1)[:, None]
@@ -86,7 +91,6 @@ class SparseShiftSampler(ModelSampler):
             "shift": marked * shift,
             "shift_table": np.where(marked, model.n_shift_atoms, OFF).astype(np.int32),
             "slab_variance": np.float64(1),
-            "concentration": np.float64(1),
         }
         if model.censored is not None:
             position["completed"] = values

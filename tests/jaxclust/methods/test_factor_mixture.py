@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from scipy import special, stats
@@ -7,15 +8,27 @@ import jaxclust as jc
 from benchmarks.common import workloads
 from benchmarks.common.running import read_data, read_labels
 from benchmarks.papers.factor_mixture import n_correct
+from jaxclust._methods.factor import estimator
+from jaxclust._methods.factor import sampler as factor_sampler
 from jaxclust._methods.factor.predictive import conjugate
 from jaxclust._methods.factor.ties import coarse_columns, supported_factors
 from jaxclust._posterior.mixtures import membership
+from jaxclust._sampling import scouting
+from jaxclust._sampling.chunk import advance_chain, start_chain
 from jaxclust.models.contracts import Model
 from jaxclust.models.factor import FactorClusters
 from jaxclust.models.gaussian import NormalInverseWishart
 from jaxclust.models.partition_priors import MixtureOfFiniteMixtures
 from jaxclust.models.transformations import _untransform, transform
-from tests.enumeration import all_positions, partitions, probabilities, subsets
+from tests.enumeration import (
+    LEVEL,
+    all_positions,
+    chi_squared_p_value,
+    partitions,
+    probabilities,
+    state_numbers,
+    subsets,
+)
 
 short = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 SIZES = [70, 55, 45, 30]
@@ -89,6 +102,46 @@ def test_a_whole_fit_matches_the_enumerated_posterior(x64):
     np.testing.assert_allclose(fit.n_clusters_posterior_, np.bincount(counts, exact), atol=0.02)
     separating = positions["selected"] & (counts > 1)[:, None]
     np.testing.assert_allclose(fit.inclusion_probabilities_, exact @ separating, atol=0.02)
+
+
+@short
+@pytest.mark.slow
+def test_the_program_for_over_100_rows_keeps_the_enumerated_posterior(x64, monkeypatch):
+    """Six rows get its scouts, its jumps and its schedule of splits, merges and regroupings."""
+    for module in estimator, factor_sampler:
+        monkeypatch.setattr(module, "FEW_ROWS", 5)
+    monkeypatch.setattr(scouting, "_FEWEST_ROWS", 2)
+    values = stats.zscore(np.random.default_rng(4).normal(size=(6, 2)))
+    problems, sample = [], jc.FactorMixture._sample
+    monkeypatch.setattr(
+        jc.FactorMixture, "_sample", lambda *at: problems.append(at[1]) or sample(*at)
+    )
+    run = {"n_temperatures": 1, "n_draws": 8, "random_state": 0}
+    jc.FactorMixture(projection=None, mean_scale=4.0, covariance_scale=0.1, **run).fit(values)
+    sampler, number = problems[0].sampler, jax.numpy.arange(6000)
+    assert sampler.sampler.dear_period == 4
+    positions = all_positions(labels=partitions(6), selected=np.tri(2, dtype=bool))
+    exact = probabilities(sampler.sampler.model.log_density, positions)
+    begun = np.random.default_rng(0).choice(exact.size, number.size, p=exact)
+
+    @jax.jit
+    def draw(iteration):
+        """One draw of the driver's own, since later Gibbs sweeps would hide a biased move."""
+
+        def advance(task):
+            chain = start_chain(sampler, task[1], np.ones(1))[0]
+            records = advance_chain(sampler, chain, task[0], 0, iteration, 1).records
+            return jax.tree.map(lambda rows: rows[0], records)
+
+        starts = {name: entry[begun] for name, entry in positions.items()}
+        return jax.lax.map(advance, (number, starts))
+
+    # A regrouping, the jumps, neither, and a split or merge.
+    for iteration, moves in {0: "split_merge", 1: "jumps", 2: None, 4: "split_merge"}.items():
+        drawn = jax.device_get(draw(iteration))
+        assert chi_squared_p_value(state_numbers(drawn, positions), exact) > LEVEL
+        for name in "split_merge", "jumps":
+            assert (drawn[f"statistic:{name}_acceptance_rate"].mean() > 0.05) == (name == moves)
 
 
 def test_prediction_is_the_ratio_of_marginals_with_and_without_the_row(x64):

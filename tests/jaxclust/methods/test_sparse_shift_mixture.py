@@ -1,15 +1,19 @@
 """SparseShiftMixture from a user's side. The tables share one shape, and so one compilation."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
+from numpyro import distributions
 from scipy import stats
 from sklearn.metrics import adjusted_rand_score
 
 import jaxclust as jc
-from jaxclust._methods.sparse_shift.floors import find_floors
+from jaxclust._methods.sparse_shift.floors import expected, find_floors
 from jaxclust._methods.sparse_shift.sampler import SparseShiftSampler
-from jaxclust._methods.sparse_shift.starts import find_modes, starting_labels
+from jaxclust._methods.sparse_shift.starts import diagonal_modes, find_modes, starting_labels
+from jaxclust._methods.sparse_shift.tails import SoftenTails, tail_freedom
 from jaxclust._read.table import standardise
 from jaxclust._sampling.driver import Driver
 
@@ -120,7 +124,7 @@ def test_columns_in_different_units_are_pointed_out():
 def test_rows_marked_by_their_own_extremes_are_pointed_out():
     values = noise() + 30 * np.eye(24, 40) * (np.arange(40) < 10)
     with pytest.warns(UserWarning, match="clusters of their own"):
-        fitted(values, init="singletons")
+        fitted(values, init="singletons", tail_freedom=None)
 
 
 def test_the_inclusion_prior_decides_a_doubtful_marker():
@@ -141,7 +145,18 @@ def test_added_slots_are_empty():
 
 
 @pytest.mark.parametrize(
-    "argument", [{"init": "k-means"}, {"init": []}, {"inclusion_prior": 1}, {"variance_shifts": 2}]
+    "argument",
+    [
+        {"init": "k-means"},
+        {"init": []},
+        {"inclusion_prior": 1},
+        {"variance_shifts": 2},
+        {"tail_freedom": "heavy"},
+        {"tail_freedom": 0},
+        {"column_priors": "normal"},
+        {"variance_shifts": True, "column_priors": "conjugate"},
+        {"concentration": stats.gamma(1)},
+    ],
 )
 def test_a_bad_argument_is_named(argument):
     with pytest.raises(ValueError, match=next(iter(argument))):
@@ -186,15 +201,81 @@ def test_fresh_rows_score_near_their_true_density(fit, frame):
     assert true.mean() - 3 < fit.score(rows) < true.mean() + 1
 
 
+@pytest.mark.parametrize("n_rows", [24, 100])
+@pytest.mark.parametrize("freedom", [2, 4, np.inf])
+def test_the_tails_are_those_of_the_noise_and_not_of_the_clusters(freedom, n_rows):
+    labels, rng = np.repeat([0, 1, 2], [n_rows - 10, 6, 4]), np.random.default_rng(0)
+    values = stats.t(freedom).rvs((n_rows, 600), rng) + 10 * (labels[:, None] == np.arange(600) % 3)
+    values[rng.random(values.shape) < 0.1] = np.nan
+    assert tail_freedom(values, labels) == pytest.approx(freedom, rel=0.3)
+
+
+def test_softening_is_undone_and_has_the_jacobian_that_scores_use():
+    values = np.maximum(stats.t(3).rvs((30, 4), np.random.default_rng(0)), [-0.5, -99, -99, -99])
+    step = SoftenTails.suited_to(values, np.arange(30) % 2, 3.0, find_floors(values))
+    np.testing.assert_allclose(step.restored(step.softened(values)), values)
+    slopes = (step.softened(values + 1e-6) - step.softened(values - 1e-6)) / 2e-6
+    slopes[values[:, 0] == -0.5, 0] = 1
+    found = step.log_jacobian(SimpleNamespace(values=values))
+    np.testing.assert_allclose(found, np.log(slopes).sum(axis=1), atol=1e-6)
+
+
+def test_cells_at_a_floor_get_the_mean_and_the_squares_that_they_had():
+    whole = np.random.default_rng(0).normal(3, 2, (20_000, 3))
+    floors = np.array([-99, 2, 4])
+    completed, hidden = expected(np.maximum(whole, floors), whole <= floors)
+    np.testing.assert_allclose(completed.mean(axis=0), 3, atol=0.1)
+    np.testing.assert_allclose(completed.var(axis=0) + hidden / len(whole), 4, rtol=0.05)
+
+
+def test_heavy_tails_buy_no_singletons():
+    tailed = table() - noise() + 0.5 * stats.t(2).rvs((24, 40), np.random.default_rng(0))
+    tailed += SHIFTS[LABELS]
+    assert fitted(tailed, tail_freedom=None, init="singletons").n_clusters_ > 8
+    fit = fitted(tailed, init=["search", "singletons"])
+    # The first row's wild cells fall on two of another cluster's five markers, so it may be alone.
+    np.testing.assert_array_equal(fit.labels_[1:], LABELS[1:])
+    np.testing.assert_array_equal(fit.predict(tailed), fit.labels_)
+    assert "Student t" in fit.explanation_
+    marked = SHIFTS != 0
+    assert np.median(fit.shifts_[:3][marked] / SHIFTS[marked]) == pytest.approx(2, rel=0.2)
+
+
+@pytest.mark.slow
+def test_among_many_markers_chains_from_the_papers_two_starts_meet(tmp_path):
+    rng, shifts = np.random.default_rng(0), np.zeros((3, 400))
+    shifts[1, :60], shifts[2, 60:120] = 6, -6
+    values = np.maximum(rng.normal(shifts[LABELS]), -6.5) + np.arange(400) / 100
+    values[rng.random(values.shape) < 0.05] = np.nan
+    model = jc.SparseShiftMixture(
+        init=["one-cluster", "singletons"],
+        concentration=distributions.Uniform(0.1, 0.6),
+        tail_freedom=10,
+        n_draws=100,
+        checkpoint=tmp_path / "run.nc",
+        random_state=0,
+    )
+    fit = model.fit(values).set_params(n_draws=400).fit(values)
+    assert fit.converged_
+    assert "summed out" in fit.explanation_
+    np.testing.assert_array_equal(fit.labels_, LABELS)
+    assert np.mean((fit.marker_probabilities_ > 0.5) == (shifts != 0)) > 0.98
+    assert np.abs(fit.means_ - shifts - np.arange(400) / 100).mean() < 0.35
+    np.testing.assert_allclose(fit.idata_["log_prior"]["concentration"], -np.log(0.5))
+    fit.save(tmp_path / "fit.nc")
+    loaded = jc.load(tmp_path / "fit.nc")
+    np.testing.assert_array_equal(loaded.predict(values), LABELS)
+    assert loaded.score(values) == pytest.approx(fit.score(values))
+
+
 def found_in(values):
     columns = standardise(values)
     model = jc.SparseShiftMixture()._model(columns, 0.0, np.median(columns.scale), 1)
-    return find_modes(
-        model, values <= find_floors(values), (1, len(values)), np.random.default_rng(0)
-    )
+    censored, rng = values <= find_floors(values), np.random.default_rng(0)
+    return find_modes(model, censored, *diagonal_modes(values, censored, (1, len(values)), rng))
 
 
-def test_the_search_crosses_competing_groupings_and_ranks_them():
+def test_the_search_crosses_competing_groupings_and_ranks_them(x64):
     rng = np.random.default_rng(0)
     thirds, halves = np.arange(48) % 3, np.arange(48) // 24
     values = rng.standard_normal((48, 300))
@@ -202,12 +283,12 @@ def test_the_search_crosses_competing_groupings_and_ranks_them():
     values[:, 30:44] += 4 * halves[:, None]
     found = found_in(np.maximum(values, -1))
     assert adjusted_rand_score(2 * thirds + halves, found.modes[0].labels) == 1
-    assert found.modes[0].score > max(found.score(thirds), found.score(halves)) + 10
+    assert found.modes[0].score > max(map(found.search.score, (thirds, halves))) + 10
     starts = starting_labels(found, ["search"] * 4, (1, 48), False, rng)
-    assert all(found.score(labels) > found.modes[0].score - 10 for labels in starts)
+    assert all(found.search.score(labels) > found.modes[0].score - 10 for labels in starts)
 
 
-def test_the_search_finds_one_cluster_in_noise():
+def test_the_search_finds_one_cluster_in_noise(x64):
     assert not found_in(noise()).modes[0].labels.any()
 
 
