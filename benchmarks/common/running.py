@@ -10,6 +10,9 @@ import pandas as pd
 
 Result = TypeVar("Result")
 
+#: Every table that was shown, by its title.
+SHOWN: dict[str, pd.DataFrame] = {}
+
 
 class Seconds(NamedTuple):
     wall: float
@@ -38,4 +41,5 @@ def timed(work: Callable[[], Result]) -> tuple[Result, Seconds]:
 
 
 def show(title: str, table: pd.DataFrame) -> None:
+    SHOWN[title] = table
     print(f"\n## {title}\n\n{table.to_string(float_format='{:.3f}'.format)}", flush=True)

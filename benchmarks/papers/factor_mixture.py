@@ -135,13 +135,15 @@ def microarray(
         "CPU s": seconds.cpu,
     }
     show(f"{title} ({options.model})", pd.DataFrame([figures]))
-    print(pd.crosstab(model.labels_, classes, rownames=["cluster"]).to_string(), flush=True)
+    table = pd.crosstab(model.labels_, classes, rownames=["cluster"])
+    show(f"{title} ({options.model}), classes", table)
 
 
 def lymphoma(options: Namespace) -> None:
     name = "alizadeh_lymphoma"
     values, classes = read_data(options.data, name), read_labels(options.data, name)
-    for n_clusters, mode in [(2, "anchor"), (4, "free"), (8, "free")]:
+    for n_clusters in options.counts:
+        mode = "anchor" if n_clusters == 2 else "free"
         title = f"Lymphoma: 16 factors, {mode}, {n_clusters} clusters"
         settings = {"n_clusters": n_clusters, "n_factors": 16, "selection": mode}
         microarray(title, values, classes, options, n_draws=options.draws, **settings)
@@ -187,6 +189,7 @@ def main() -> None:
     arguments.add_argument("--parts", nargs="+", choices=by_name, default=list(by_name))
     arguments.add_argument("--sets", type=int, help="simulated data sets for each setting")
     arguments.add_argument("--noise-factors", type=int, nargs="+", default=[2, 7], help="in 5.1")
+    arguments.add_argument("--counts", type=int, nargs="+", default=[2, 4, 8], help="on lymphoma")
     arguments.add_argument("--draws", type=int, help="fix the draws a chain on lymphoma")
     arguments.add_argument("--model", choices=MODELS, default="paper", help="on the microarrays")
     options = arguments.parse_args()

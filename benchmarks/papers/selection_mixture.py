@@ -20,9 +20,9 @@ from sklearn.metrics import adjusted_rand_score
 import jaxclust
 from benchmarks.common.running import parser, read_data, read_labels, show, timed
 from benchmarks.common.simulations import Simulation, kim_simulation, sparse_simulation
+from benchmarks.papers.leukaemia import figures_of
 from jaxclust import SelectionMixture
 from jaxclust._methods.selection.samplers import DiagonalSampler
-from jaxclust._posterior.point_estimates import point_estimate
 from jaxclust._sampling.sampler import partition_moves
 from jaxclust._search import sparse as searches
 from jaxclust.models.contracts import Model, pytree
@@ -92,28 +92,21 @@ def noise(options: argparse.Namespace) -> None:
     show("Pure noise, 60 rows, by columns and seed", pd.DataFrame(rows).T)
 
 
-def show_chains(title: str, estimator: SelectionMixture, values: Any, classes: Any) -> None:
-    fit, seconds = timed(lambda: estimator.fit(values))
-    traces, draws = fit.idata_["posterior"], fit.idata_["partitions"]["labels"].values
-    densities = traces["log_density"].values
-    chains = [point_estimate(d[None], v[None]) for d, v in zip(draws, densities, strict=True)]
-    table = pd.DataFrame(
-        {name: traces[name].values.mean(1) for name in ("log_density", "n_clusters", "n_selected")}
-    )
-    table["ARI, classes"] = [adjusted_rand_score(classes, labels) for labels in chains]
-    show(f"{title}, by chain", table)
-    agreement = np.mean([adjusted_rand_score(*pair) for pair in itertools.combinations(chains, 2)])
-    print(
-        f"Pooled: {fit.n_clusters_} clusters, {np.sum(fit.inclusion_probabilities_ > 0.5)} genes, "
-        f"ARI {adjusted_rand_score(classes, fit.labels_):.2f}; mean ARI between chains "
-        f"{agreement:.2f}; {seconds.wall:.0f} s wall, {seconds.cpu:.0f} s CPU.\n"
-        f"{fit.convergence_message_}\n{pd.crosstab(np.asarray(classes), fit.labels_)}"
-    )
+def show_fits(
+    title: str, estimator: SelectionMixture, values: Any, classes: Any, n_seeds: int
+) -> None:
+    rows = []
+    for seed in range(n_seeds):
+        fit, seconds = timed(partial(estimator.set_params(random_state=seed).fit, values))
+        agreement = adjusted_rand_score(classes, fit.labels_)
+        rows.append(figures_of(fit, classes) | {"ARI": agreement, "CPU s": seconds.cpu})
+        print(f"{fit.convergence_message_}\n{pd.crosstab(np.asarray(classes), fit.labels_)}")
+    show(title, pd.DataFrame(rows).rename_axis("seed"))
 
 
 def golub(options: argparse.Namespace) -> None:
     table = jaxclust.datasets.golub()
-    show_chains("Golub, defaults", SelectionMixture(random_state=0), table.data, table.target)
+    show_fits("Golub, defaults", SelectionMixture(), table.data, table.target, options.seeds)
 
 
 def published_setting(
@@ -142,7 +135,7 @@ def published(options: argparse.Namespace) -> None:
     for alpha in options.concentrations:
         estimator, values, classes = published_setting(options.data, alpha, not options.corrected)
         estimator.set_params(n_warmup=options.warmup, n_draws=options.kept)
-        show_chains(f"Golub as published, alpha {alpha:g}", estimator, values, classes)
+        show_fits(f"Golub as published, alpha {alpha:g}", estimator, values, classes, options.seeds)
 
 
 @pytree
@@ -243,6 +236,7 @@ def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
     arguments.add_argument("--sets", type=int, help="data sets for each simulation")
+    arguments.add_argument("--seeds", type=int, default=1, help="for `golub` and `published`")
     arguments.add_argument("--draws", type=int, default=300, help="for each variant in `moves`")
     arguments.add_argument("--concentrations", type=float, nargs="+", default=[1, 38])
     arguments.add_argument("--corrected", action="store_true", help="eq. 13 with its constant")

@@ -1,7 +1,6 @@
 """SparseShiftMixture on versions of Lian's (2010) simulations and on Golub's leukaemia data."""
 
 import argparse
-import resource
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -14,8 +13,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import jaxclust as jc
 from benchmarks.common import running as common
-from benchmarks.common.simulations import sparse_simulation
-from jaxclust._posterior.point_estimates import point_estimate
+from benchmarks.papers.leukaemia import figures_of
 
 #: The paper's Table 1, for its own method and for Kim et al.'s: error, selected, of which true.
 PAPER = pd.DataFrame(
@@ -116,52 +114,45 @@ def simulations(options: argparse.Namespace) -> None:
     common.show("The paper's Table 1 (error, selected, true); not exactly comparable", PAPER)
 
 
-def compare_chains(values: Any, classes: Any, options: argparse.Namespace) -> None:
-    model = jc.SparseShiftMixture(
-        init=options.init,
-        inclusion_prior=options.inclusion_prior,
-        max_clusters=options.max_clusters,
-        n_chains=options.chains,
-        n_warmup=options.warmup,
-        n_draws=options.draws,
-        random_state=0,
-    )
+def fitted(values: Any, options: argparse.Namespace, **arguments: Any) -> tuple[Any, float]:
+    run = {"n_chains": options.chains, "n_warmup": options.warmup, "n_draws": options.draws}
+    model = jc.SparseShiftMixture(column_priors=options.column_priors, **run, **arguments)
     fit, seconds = common.timed(lambda: model.fit(values))
-    posterior = fit.idata_["posterior"]
-    densities = posterior["log_density"].values
-    estimates = list(map(point_estimate, fit.idata_["partitions"]["labels"].values, densities))
-    chains = {
-        "start": np.resize(options.init, len(estimates)),
-        "clusters": posterior["n_clusters"].values.mean(axis=1),
-        "selected": posterior["n_selected"].values.mean(axis=1),
-        "log-density": densities.mean(axis=1),
-        "ARI, classes": [adjusted_rand_score(classes, labels) for labels in estimates],
-    }
-    for chain, other in enumerate(estimates):
-        chains[f"ARI, chain {chain}"] = [adjusted_rand_score(other, own) for own in estimates]
-    common.show("Chains", pd.DataFrame(chains))
-    table = pd.crosstab(np.asarray(classes), fit.labels_, rownames=["class"], colnames=["cluster"])
-    common.show("Clusters against classes", table)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    print(f"\nOutside their cluster's main class: {len(values) - table.max().sum()}")
-    print(f"Selected: {np.sum(fit.inclusion_probabilities_ > 0.5)}\n{fit.convergence_message_}")
-    print(f"{seconds.wall:.0f} s, {seconds.cpu:.0f} CPU s, peak {peak:.2f} GB")
+    print(f"\n{fit.explanation_} {fit.convergence_message_}")
+    return fit, seconds.cpu
 
 
-def mixing(options: argparse.Namespace) -> None:
-    """Whole clusters must move among 2000 columns for the two starts to meet."""
-    truth = sparse_simulation(0, n_items=38, n_columns=2000, n_informative=100, n_clusters=4)
-    compare_chains(truth.values, truth.labels, options)
+def bundled(options: argparse.Namespace) -> None:
+    """Both times include compilation, so run this part first."""
+    table = jc.datasets.golub()
+    peer = common.timed(lambda: jc.FactorMixture(random_state=0).fit(table.data))[1].cpu
+    fit, seconds = fitted(table.data, options, random_state=0)
+    times = {"CPU s": seconds, "times FactorMixture's": seconds / peer}
+    common.show("The bundled table", pd.DataFrame([figures_of(fit, table.target) | times]))
+    print(pd.crosstab(np.asarray(table.target), fit.labels_))
 
 
 def golub(options: argparse.Namespace) -> None:
+    """The paper's table and starts; each seed has its own order of the rows."""
     values = common.read_data(options.data, "golub_train_3571")
-    classes = common.read_labels(options.data, "golub_train_3571")
-    compare_chains(values[values.var().nlargest(2000).index], classes, options)
+    classes = common.read_labels(options.data, "golub_train_3571").to_numpy()
+    values, rows, similarities = values[values.var().nlargest(2000).index], [], []
+    for seed in range(options.seeds):
+        order = np.random.default_rng(seed).permutation(len(values))
+        starts = ["one-cluster", "singletons"]
+        fit, seconds = fitted(values.iloc[order], options, init=starts, random_state=seed)
+        similarities.append(fit.similarity_[np.ix_(*[np.argsort(order)] * 2)])
+        gaps = {
+            "gap between chains": fit.diagnostics_["gaps"]["similarity"]["largest"],
+            "gap to first seed": np.abs(similarities[-1] - similarities[0]).max(),
+        }
+        rows.append(figures_of(fit, classes[order]) | gaps | {"CPU s": seconds})
+        print(pd.crosstab(classes[order], fit.labels_))
+    common.show("The paper's table, from its two starts", pd.DataFrame(rows).rename_axis("seed"))
 
 
 def main() -> None:
-    parts = {"simulations": simulations, "mixing": mixing, "golub": golub}
+    parts = {"bundled": bundled, "simulations": simulations, "golub": golub}
     models = ["sparse-shift", "plain-priors", "selection"]
     parser = common.parser(__doc__)
     parser.add_argument("--part", choices=parts, nargs="+", default=list(parts))
@@ -169,9 +160,8 @@ def main() -> None:
     parser.add_argument("--models", choices=models, nargs="+", default=models)
     parser.add_argument("--sets", type=int, default=10, help="data sets for each example")
     parser.add_argument("--strength", type=float, default=1.0, help="multiplies the true shifts")
-    parser.add_argument("--inclusion-prior", type=float, help="for mixing and golub")
-    parser.add_argument("--max-clusters", type=int, help="for mixing and golub")
-    parser.add_argument("--init", nargs="+", default=["search"], help="for mixing and golub")
+    parser.add_argument("--column-priors", default="auto", help="for bundled and golub")
+    parser.add_argument("--seeds", type=int, default=3, help="for golub")
     parser.add_argument("--chains", type=int, default=4)
     parser.add_argument("--warmup", type=int)
     parser.add_argument("--draws", type=int)

@@ -115,7 +115,21 @@ def metabolites(folder: Path, n_sets: int) -> None:
     show("Metabolites: estimates", pd.DataFrame(rows))
     classifier = SpikeSlabClassifier(slab="asymmetric-laplace", fixed=gaelle.ASYMMETRIC_SELECTION)
     table = gaelle.classify(plants, types, classifier)
-    show(f"Table 1 (largest difference {(table - gaelle.TABLE_1).abs().max(axis=None):.3f})", table)
+    show("Table 1", table)
+    known = ~types.isin(["d172", "d263", "ke103", "sex3"])
+    classifier.fit(plants[known], types[known], groups=types[known])
+    factors = pd.DataFrame({"log B": classifier.log_bayes_factors_}, plants.columns)
+    show("Figure 5", factors.nlargest(8, "log B"))
+    gaussian = SpikeSlabClustering(select_variables=False)
+    asymmetric = SpikeSlabClustering(slab="asymmetric-laplace", fixed=gaelle.ASYMMETRIC_SELECTION)
+    counts = {
+        way: [
+            model.set_params(pool_types=way == "pooled").fit(plants, groups=types).n_clusters_
+            for model in (gaussian, asymmetric)
+        ]
+        for way in ("as written", "pooled")
+    }
+    show("Figure 6: clusters", pd.DataFrame(counts, ["gaussian", "asymmetric"]))
 
 
 def golub(folder: Path, n_sets: int) -> None:
@@ -209,7 +223,8 @@ PARTS = {
     "memory": memory,
 }
 
-if __name__ == "__main__":
+
+def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
     arguments.add_argument("--sets", type=int, default=200, help="simulated data sets a table")
@@ -219,3 +234,7 @@ if __name__ == "__main__":
     warnings.filterwarnings("ignore", "On the boundary|The columns differ")
     for part in options.parts:
         PARTS[part](options.data, options.sets)
+
+
+if __name__ == "__main__":
+    main()

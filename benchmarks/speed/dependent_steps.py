@@ -27,7 +27,7 @@ MODELS: dict[str, dict[str, Any]] = {
     "FactorMixture": {},
     "SelectionMixture": {},
     "SelectionMixture-no-factors": {"n_factors": 0},
-    "SparseShiftMixture": {},
+    "SparseShiftMixture": {"tail_freedom": None, "column_priors": "dirichlet-process"},
     "SpikeSlabClustering": {"method": "mcmc"},
     "ContaminatedMixture": {"method": "mcmc", "n_clusters": 4, "covariance": "UUU"},
 }
