@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
-from scipy import special, stats
+from scipy import stats
 from scipy.sparse.csgraph import connected_components
 
 from jaxclust._auto.material import Material, Points, size_of, whitening
@@ -26,8 +26,6 @@ _N_SPARSE, _FEW_COLUMNS, _BY_CHANCE = 2, 40, 0.02
 CLEAR = 0.75
 # Of what a block explains of its best column, or of its best table.
 _LEAST_PART = 1 / 3
-# What is left of a factor's variance within the classes, if it has to do with them.
-_LEFT_WITHIN = np.geomspace(0.02, 0.6, 8)
 
 
 class Block(NamedTuple):
@@ -40,9 +38,7 @@ class Block(NamedTuple):
 
 def blocks_of(material: Material) -> list[Block]:
     """The leading factors, turned to move few columns each; those that share them are joined."""
-    parts = [(own, donors[:, 0]) for own, donors in material.views]
-    parts = parts or [(material, np.arange(material.n_rows))]
-    tables = [_standardised(own, rows) for own, rows in parts]
+    parts, tables = _parts(material)
     if sum(table.shape[1] for table in tables) == 1:
         return []
     count = min(
@@ -63,7 +59,7 @@ def blocks_of(material: Material) -> list[Block]:
     sets = [owners == block for block in range(n_blocks)]
     explained = np.array([np.var(scores[:, own] @ loadings[own], axis=0) for own in sets])
     explained *= explained == explained.max(axis=0)
-    columns = np.concatenate([own.columns for own, _ in parts])
+    columns = np.concatenate([own.columns for own in parts])
     views = np.repeat(np.arange(len(tables)), [at.shape[1] for at in tables])
     blocks = []
     for own, shares in zip(sets, explained, strict=True):
@@ -74,17 +70,16 @@ def blocks_of(material: Material) -> list[Block]:
     return blocks
 
 
-def steered_columns(material: Material, n_columns: int) -> Bool[np.ndarray, " columns"] | None:
-    """Those of the blocks that vary less within the known classes than among all the rows.
+def standard_columns(material: Material) -> tuple[Points, Int[np.ndarray, " used"]]:
+    """Of all its tables, and their places in the input."""
+    parts, tables = _parts(material)
+    return np.hstack(tables), np.concatenate([own.columns for own in parts])
 
-    So do those that set apart a class with no label. None if the labels favour no block, or all.
-    """
-    assert material.known is not None
-    blocks, own = blocks_of(material), np.zeros(n_columns, bool)
-    chosen = [block for block in blocks if _log_bayes_factor(block.scores, material.known) > 1]
-    for block in chosen:
-        own[block.columns] = True
-    return own if 0 < len(chosen) < len(blocks) else None
+
+def _parts(material: Material) -> tuple[list[Material], list[Points]]:
+    views = [(own, donors[:, 0]) for own, donors in material.views]
+    views = views or [(material, np.arange(material.n_rows))]
+    return [own for own, _ in views], [_standardised(*view) for view in views]
 
 
 def best_cut(line: Float[np.ndarray, " rows"]) -> tuple[Labels, float]:
@@ -123,18 +118,6 @@ def _sparse_axes(values: Points, axes: Points) -> Float[np.ndarray, "columns fac
     return sparse
 
 
-def _log_bayes_factor(scores: Points, known: Int[np.ndarray, " rows"]) -> float:
-    """For some factor's having a mean in each class, against the classes being any rows at all."""
-    members = known == np.arange(known.max() + 1)[:, None]
-    sizes, left = members.sum(axis=1)[:, None], _LEFT_WITHIN[:, None, None]
-    between = (members @ scores) ** 2 / sizes
-    within, spread = members @ scores**2 - between, left + sizes * (1 - left)
-    gains = within * (1 - 1 / left) + between * (1 - 1 / spread)
-    gains -= (sizes - 1) * np.log(left) + np.log(spread)
-    each = special.logsumexp(gains.sum(axis=1) / 2, axis=0) - np.log(len(left))
-    return float(special.logsumexp(each) - np.log(len(each)))
-
-
 def _standardised(material: Material, rows: Int[np.ndarray, " rows"]) -> Points:
     values = material.numbers.astype(float)
     if material.codes.size:
@@ -144,8 +127,8 @@ def _standardised(material: Material, rows: Int[np.ndarray, " rows"]) -> Points:
     return (values - values.mean(axis=0)) / (spreads + np.median(spreads) / 10 + 1e-300)
 
 
-def _n_factors(part: tuple[Material, object], values: Points) -> int:
-    if part[0].is_wide:
+def _n_factors(part: Material, values: Points) -> int:
+    if part.is_wide:
         return n_detectable_factors(values)
     variances = np.linalg.eigvalsh(values.T @ values)
     return int(np.sum(variances > _LEAST_VARIANCE * variances.mean()))

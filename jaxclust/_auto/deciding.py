@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Int
 
-from jaxclust._auto.blocks import steered_columns
 from jaxclust._auto.categories import prepared_mixed
 from jaxclust._auto.modules import prepared_courses
 from jaxclust._auto.preparation import Brief, Prepare, Prepared, prepared
 from jaxclust._auto.references import structure_of
+from jaxclust._auto.steering import steered_columns
 from jaxclust._auto.views import prepared_views
 from jaxclust._common.messages import held_back
 from jaxclust._prepare.steps import Step
