@@ -61,17 +61,18 @@ class FullSearch:
         return int(_MOST_WORK / (n_items**2 * (n_columns + n_items**2 / 20)))
 
     def run(self, known: list[FullMode], rng: np.random.Generator) -> list[FullMode]:
-        """Climb from `known` states and from columns' cuts, then from kicks of the best modes."""
+        """Climb from `known` states and from columns' cuts, and last from splits of the best.
+
+        Where the cuts are too many to try, further ones are tried until they gain nothing.
+        """
         modes = [self.settle(mode.labels, mode.selected) for mode in known[: self.n_climbs]]
-        cuts = self._column_cuts(rng)[: min(self.n_climbs // 3, _MOST_CUTS)]
-        cuts = [filled(by_appearance(cut), self.fewest, rng) for cut in cuts]
-        modes = best_first(modes + [self.settle(cut) for cut in cuts])
-        for _ in range(min(2 * self.n_climbs // 3, 2 * len(cuts) + _FEWEST_KICKS, _MOST_KICKS)):
-            mode = modes[min(rng.geometric(0.4), len(modes)) - 1]
-            # Columns chosen for a partition would pull the climb straight back to it.
-            kept = mode.selected & (rng.random(len(mode.selected)) < rng.choice([0, 0.5]))
-            labels = filled(by_appearance(self._kicked(mode, rng)), self.fewest, rng)
-            modes = best_first([*modes, self.settle(labels, kept)])
+        cuts, n_cuts = self._column_cuts(rng), min(self.n_climbs // 3, _MOST_CUTS)
+        modes = self._explored(modes, cuts[:n_cuts], rng)
+        while n_cuts == _MOST_CUTS and (cuts := cuts[n_cuts:]):
+            best, rivals = modes[0], self._explored([], cuts[:n_cuts], rng)
+            modes = best_first(modes + rivals)
+            if modes[0].score < best.score + ROUNDING:
+                break
         if len(modes[0].labels) > self.n_climbs:
             return modes
         splits = [
@@ -80,6 +81,20 @@ class FullSearch:
             for split in self._splits(mode)[:N_CLIMBED]
         ]
         return best_first(modes + splits)
+
+    def _explored(
+        self, modes: list[FullMode], cuts: list[Labels], rng: np.random.Generator
+    ) -> list[FullMode]:
+        """With the climbs from `cuts`, and then from kicks of the best modes."""
+        cuts = [filled(by_appearance(cut), self.fewest, rng) for cut in cuts]
+        modes = best_first(modes + [self.settle(cut) for cut in cuts])
+        for _ in range(min(2 * self.n_climbs // 3, 2 * len(cuts) + _FEWEST_KICKS, _MOST_KICKS)):
+            mode = modes[min(rng.geometric(0.4), len(modes)) - 1]
+            # Columns chosen for a partition would pull the climb straight back to it.
+            kept = mode.selected & (rng.random(len(mode.selected)) < rng.choice([0, 0.5]))
+            labels = filled(by_appearance(self._kicked(mode, rng)), self.fewest, rng)
+            modes = best_first([*modes, self.settle(labels, kept)])
+        return modes
 
     def conditionals(self, mode: FullMode) -> tuple[Float[np.ndarray, "items clusters+1"], Weights]:
         """Each row's log weights, and each column's log odds, given all the rest of the mode."""
