@@ -129,9 +129,10 @@ def _unlike(
         taken = [at.block.columns for at in candidates if explained(at.block) > _SOME]
         if (columns := np.setdiff1d(view.material.columns, np.concatenate([[], *taken]))).size:
             fit = fit_to(columns)
-            others += [fit] * (
-                fit.structure_ != "none" and is_new(fit.labels_[rows], first + others)
-            )
+            # The whole is made of the tables, so it is bound to be somewhat like each.
+            repeats = bool(first) and rand_index(fit.labels_, whole.labels_[None])[0] > CLEAR
+            is_own = fit.structure_ != "none" and not repeats and is_new(fit.labels_[rows], others)
+            others += [fit] * is_own
     for block, cut, _ in candidates[: most + 2]:
         is_blend = bool(first) and _is_crossed(whole.labels_[rows], block, cut, candidates)
         rivals = others if is_blend else first + others
