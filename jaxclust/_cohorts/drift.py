@@ -35,9 +35,14 @@ def warn_if_unlike(fit: Any, table: Table) -> None:
         return
     if (values := matching.as_fitted(fit, some.with_rows(rows), places, reference)) is None:
         return  # The fit's own steps will refuse these, and say why.
-    if _JUDGES.get(fit, (None,))[0] is not kept:
-        _JUDGES[fit] = kept, Judge.of(reference)
-    judge = _JUDGES[fit][1]
+    if 0 < np.mean(is_there := ~np.isnan(values).all(axis=0)) < 0.5:
+        # As with one of several tables: what is usual for a few variables is not so for all.
+        reference = reference.with_features(is_there)
+        given, values, judge = given[:, is_there], values[:, is_there], Judge.of(reference)
+    else:
+        if _JUDGES.get(fit, (None,))[0] is not kept:
+            _JUDGES[fit] = kept, Judge.of(reference)
+        judge = _JUDGES[fit][1]
     is_unlike = judge.judged(judge.centroids.standard(values))[1] > _UNLIKE
     if (share := is_unlike.mean()) < _SHARE:
         return

@@ -47,6 +47,7 @@ def test_markers_name_their_table(fit):
     assert best.loc[fit.labels_[8], "variable"].startswith("proteins:P")
 
 
+@pytest.mark.filterwarnings("error:.*unlike those fitted", "error::RuntimeWarning")
 def test_new_rows_need_only_one_table(fit, tmp_path):
     fit.save(tmp_path / "fit.nc")
     loaded, first, last = jc.load(tmp_path / "fit.nc"), fit.labels_[6], fit.labels_[8]
