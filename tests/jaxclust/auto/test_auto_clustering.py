@@ -170,7 +170,7 @@ def test_a_checkpoint_goes_on_without_preparing_or_searching_again(tmp_path, mon
     options = SHORT_RUN | {"checkpoint": tmp_path / "run.npz", "random_state": None}
     overlapping = VALUES + 4 * np.random.default_rng(0).normal(size=VALUES.shape)
     first = jc.cluster(overlapping, 3, **options)
-    for name in ("estimator.prepared", "levels.searched"):
+    for name in ("estimator.decided", "levels.searched"):
         monkeypatch.setattr(f"jaxclust._auto.{name}", None)
     longer = jc.cluster(overlapping, 3, **options | {"n_draws": 200})
     draws = [fit.idata_["partitions"]["labels"].values for fit in (first, longer)]
