@@ -4,9 +4,12 @@ PYTHON ?= $(shell sh scripts/find-python)
 WORKERS ?= 2
 BIN := $(VENV)/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 
-# The workers share compiled programs through a cache, and have one BLAS thread each.
+# The workers share compiled programs through a cache, and have one BLAS thread each. Most of their
+# time is compilation, so LLVM's dearest passes, which gain nothing on small tables, are left out.
+QUICK_XLA := --xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true \
+	--xla_cpu_parallel_codegen_split_count=1
 PYTEST := JAX_COMPILATION_CACHE_DIR="$(CURDIR)/.jax_cache" \
-	JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0.05 \
+	JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0.05 XLA_FLAGS="$(QUICK_XLA) $$XLA_FLAGS" \
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MPLBACKEND=Agg \
 	$(BIN)/python -m pytest -n $(WORKERS) --dist loadfile
 
