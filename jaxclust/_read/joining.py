@@ -28,7 +28,7 @@ class Joined(NamedTuple):
 def tables_in(X: Any) -> dict[str, Any] | None:
     """Of a dict of tables or a MuData; None for a single table."""
     tables = getattr(X, "mod", X) if is_anndata(X) else X
-    if not isinstance(tables, Mapping):
+    if not isinstance(tables, Mapping) or hasattr(tables, "to_pandas"):  # xarray's is one table.
         return None
     if not tables or len({*map(str, tables)}) < len(tables):
         raise ValueError("X must hold at least one table, each under a name of its own.")

@@ -101,7 +101,7 @@ def _trait(marker: pd.Series) -> str:
     name = printable(marker["variable"])
     name = f"column {name}" if name.isdigit() else name
     if pd.isna(level := marker.get("level")):
-        fold = marker.get("fold_change", np.nan)
+        fold = np.float64(marker.get("fold_change", np.nan))
         fold = max(fold, 1 / fold)
         size = f" ({'at least ' * bool(fold == LARGEST_FOLD)}{float(f'{fold:.2g}'):g}-fold)"
         return f"{'high' if marker['effect'] > 0 else 'low'} {name}{size * bool(fold > 1)}"

@@ -116,6 +116,10 @@ def test_scaled_yes_or_no_columns_keep_their_zeros():
     assert not zeros_mean_missing((rng.random((60, 80)) < 0.3) * rng.uniform(0.1, 0.3, 80))
 
 
+def test_an_xarray_dataset_is_one_table():
+    assert tables_in(TABLES["proteins"].to_xarray()) is None
+
+
 def test_an_empty_dict_is_refused():
     with pytest.raises(ValueError, match="at least one table"):
         tables_in({})
