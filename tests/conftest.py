@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -5,6 +6,16 @@ import jax
 import pytest
 
 SHARED = Path(os.environ.get("JAXCLUST_SHARED", Path(__file__).parents[2] / "shared"))
+MAPS = Path("/proc/self/maps")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def few_programs():
+    """Each compiled program keeps hundreds of memory maps, and Linux aborts a process at 65,530."""
+    yield
+    if MAPS.exists() and MAPS.read_bytes().count(b"\n") > 15_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture
