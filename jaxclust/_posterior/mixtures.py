@@ -282,5 +282,6 @@ def _patterns(rows: Values) -> list[tuple[np.ndarray, np.ndarray | slice]]:
     if seen.all():
         return [(seen[0], slice(None))]
     patterns, which = np.unique(seen, axis=0, return_inverse=True)
+    which = which.ravel()  # NumPy 2.0.0 gives it a second axis.
     groups = np.split(np.argsort(which, kind="stable"), np.cumsum(np.bincount(which))[:-1])
     return [pair for pair in zip(patterns, groups, strict=True) if pair[0].any()]
